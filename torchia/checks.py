@@ -1,0 +1,84 @@
+"""Conversion and validation of what callers pass in."""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+TensorLike = Tensor | np.ndarray | float | Sequence[Any]
+
+
+def as_tensor(value: TensorLike) -> Tensor:
+    """A tensor of the same precision, from an array of any byte or memory order."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+
+
+def as_complex(value: TensorLike, name: str) -> Tensor:
+    """A complex64 or complex128 tensor. Real input keeps its precision."""
+    tensor = as_tensor(value)
+    if tensor.dtype in (torch.float16, torch.bfloat16, torch.complex32):
+        raise TypeError(f"{name} is {tensor.dtype}: half precision cannot hold channel gains")
+    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
+
+
+def as_channel(value: TensorLike, name: str = "h") -> Tensor:
+    """A complex tensor of shape ``[..., B, K, B, N, M]``."""
+    h = as_complex(value, name)
+    if h.ndim < 5 or h.shape[-5] != h.shape[-3] or 0 in h.shape[-5:]:
+        raise ValueError(
+            f"{name} must have shape [..., B, K, B, N, M] (cell, user, base station, receive "
+            f"antenna, transmit antenna), none of them empty, but has shape {list(h.shape)}"
+        )
+    return h
+
+
+def expand_real(value: TensorLike, shape: Sequence[int], like: Tensor, name: str) -> Tensor:
+    """``value`` broadcast to ``shape``, in the real precision and on the device of ``like``."""
+    dtype = like.dtype.to_real()
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=dtype, device=like.device).expand(shape)
+    tensor = as_tensor(value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, but is {tensor.dtype}")
+    sizes = zip(reversed(tensor.shape), reversed(shape), strict=False)
+    if tensor.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in sizes):
+        raise ValueError(f"{name} of shape {list(tensor.shape)} must broadcast to {list(shape)}")
+    return tensor.to(like.device, dtype).expand(shape)
+
+
+def require_all(condition: Tensor, values: Tensor, name: str, rule: str) -> None:
+    """Name the first entry that breaks a rule. This reads from the device."""
+    if not bool(condition.all()):
+        index = tuple((~condition).nonzero()[0].tolist())
+        place = f" at index {list(index)}" if index else ""
+        raise ValueError(f"{name} must be {rule}, but is {values[index].item()}{place}")
+
+
+def require_positive(value: TensorLike, name: str, *, or_zero: bool = False) -> None:
+    """Check numbers and arrays. A tensor passes unread, since reading would stall its device."""
+    if isinstance(value, Tensor):
+        return
+    values = np.asarray(value, dtype=None if np.iscomplexobj(value) else float).real
+    valid = (values >= 0 if or_zero else values > 0) & (values < math.inf)
+    if not valid.all():
+        index = np.argwhere(~np.atleast_1d(valid))[0].tolist()
+        place = f" at index {index}" if values.ndim else ""
+        rule = "not negative" if or_zero else "positive"
+        raise ValueError(f"{name} must be finite and {rule}, but is {values[~valid][0]}{place}")
+
+
+def require_count(value: int, name: str, minimum: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, but is {value!r}")
+
+
+def require_choice(value: str, choices: Collection[str], name: str) -> None:
+    if value not in choices:
+        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")

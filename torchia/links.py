@@ -1,0 +1,132 @@
+"""What reaches whom: the quantities that stages, comparison schemes and metrics all share.
+
+Channels are whitened, so the noise power is 1. S = BKd counts the streams of the whole network.
+Interference is always summed directly: total minus wanted loses it to rounding at high SNR.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia import linalg
+from torchia.records import CSI
+
+
+def own_links(h: Tensor) -> Tensor:
+    """Each user's channel from its own station, ``[..., B, K, N, M]``."""
+    return h.diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
+
+
+def own_cell(like: Tensor, cells: int) -> Tensor:
+    """One where station c serves the users of cell b, else zero, ``[B, 1, B]``."""
+    return linalg.eye(cells, like.real)[:, None, :]
+
+
+def arrivals(h: Tensor, beams: Tensor) -> Tensor:
+    """Every beam ``[..., B, K, M, d]`` at every user's antennas, ``[..., B, K, N, S]``."""
+    return torch.einsum("...bkcnm,...cjms->...bkncjs", h, beams).flatten(-3)
+
+
+def wanted(arrived: Tensor) -> Tensor:
+    """Each user's own columns of ``[..., B, K, N, S]``, as ``[..., B, K, N, d]``."""
+    cells, users = arrived.shape[-4:-2]
+    by_user = arrived.unflatten(-1, (cells, users, arrived.shape[-1] // (cells * users)))
+    return by_user.diagonal(dim1=-6, dim2=-3).diagonal(dim1=-5, dim2=-3).movedim((-2, -1), (-4, -3))
+
+
+def unwanted(arrived: Tensor) -> Tensor:
+    """``[..., B, K, N, S]`` with each user's own columns set to zero."""
+    cells, users = arrived.shape[-4:-2]
+    others = 1 - linalg.eye(cells * users, arrived.real)
+    others = others.repeat_interleave(arrived.shape[-1] // (cells * users), dim=-1)
+    return arrived * others.unflatten(0, (cells, users, 1))
+
+
+def noise_and_error(csi: CSI, power: Tensor) -> Tensor:
+    """δ² + Σ_c σ²P_c, the white part of each user's covariance, ``[..., B, K]``."""
+    return 1 + (csi.error_variance * power.sum((-2, -1))[..., None, None, :]).sum(-1)
+
+
+def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+    """The covariance of other users' streams plus white noise, ``[..., B, K, N, N]``."""
+    interference = unwanted(arrived)
+    return linalg.add_identity(interference @ interference.mH, noise)
+
+
+def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
+    """Unit MMSE combiners ``[..., B, K, N, d]``, from the arrivals of unit beams.
+
+    A stream's own signal does not turn its combiner, so it is left out of the covariance, where at
+    high SNR it would drown the interference.
+    """
+    others = 1 - linalg.eye(arrived.shape[-1], power)
+    heard = others.unflatten(0, power.shape[-3:]) * power.flatten(-3)[..., None, None, None, :]
+    noise = noise_and_error(csi, power)[..., None]
+    per_stream = arrived[..., None, :, :]
+    covariance = (per_stream * (heard / noise[..., None])[..., None, :]) @ per_stream.mH
+    signal = linalg.rescale(wanted(arrived).mT[..., None])
+    combiner = linalg.rescale(linalg.solve(linalg.add_identity(covariance, 1.0), signal))
+    return linalg.normalize(combiner.squeeze(-1).mT)
+
+
+def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:
+    """uᴴH: the channel from each station to each stream's combiner, ``[..., B, S, M]``."""
+    return torch.einsum("...bkns,...bkcnm->...cbksm", combiner.conj(), h).flatten(-4, -2)
+
+
+def own_streams(heard: Tensor) -> Tensor:
+    """The rows of ``[..., B, S, M]`` that belong to each station's own cell, ``[..., B, Kd, M]``."""
+    cells = heard.shape[-3]
+    by_cell = heard.unflatten(-2, (cells, heard.shape[-2] // cells))
+    return by_cell.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+
+
+def weighted_gram(h: Tensor, weight: Tensor) -> Tensor:
+    """Σ weight · HᴴH over the users, for each station, ``[..., B, M, M]``.
+
+    ``weight`` broadcasts to ``[..., B, K, B]``. No M×M matrix is built for a single link.
+    """
+    return torch.einsum("...bkcnm,...bkcnp->...cmp", h.conj() * weight[..., None, None], h)
+
+
+def robust_gram(csi: CSI, weight: Tensor) -> Tensor:
+    """Σ weight · (ĤᴴĤ + Nσ²I) over the users, for each station, ``[..., B, M, M]``."""
+    error = csi.h.shape[-2] * (weight * csi.error_variance).sum((-3, -2))
+    return linalg.add_identity(weighted_gram(csi.h, weight), error)
+
+
+class Gains(NamedTuple):
+    """The scalar network that fixed beams and combiners leave.
+
+    Attributes:
+        own: g_i, the gain of stream i, ``[..., S]``.
+        cross: x_ij, the gain from stream j into stream i, error included, ``[..., S, S]``.
+    """
+
+    own: Tensor
+    cross: Tensor
+
+    def disturbance(self, power: Tensor) -> Tensor:
+        """z_i = δ² + Σ_j x_ij P_j, in the shape of ``power``."""
+        return (1 + (self.cross * power.flatten(-3)[..., None, :]).sum(-1)).view(power.shape)
+
+    def sinr(self, power: Tensor) -> Tensor:
+        """s_i = g_i P_i / z_i."""
+        return self.own.reshape(power.shape) * power / self.disturbance(power)
+
+    def price(self, power: Tensor) -> Tensor:
+        """ω_i = s_i / ((1 + s_i) z_i): the rate that stream i loses to a unit of interference."""
+        sinr = self.sinr(power)
+        return sinr / (1 + sinr) / self.disturbance(power)
+
+
+def gains(csi: CSI, arrived: Tensor, combiner: Tensor) -> Gains:
+    """The gains between all streams, from the arrivals of unit beams and unit combiners."""
+    coupling = linalg.abs2(combiner.mH @ arrived)
+    cells, streams = coupling.shape[-4], coupling.shape[-1]
+    others = (1 - linalg.eye(streams, coupling)).view(coupling.shape[-4:])
+    cross = (coupling * others).unflatten(-1, (cells, streams // cells))
+    cross = cross + csi.error_variance[..., None, :, None]
+    own = coupling.flatten(-4, -2).diagonal(dim1=-2, dim2=-1)
+    return Gains(own, cross.flatten(-2).flatten(-4, -2))

@@ -1,0 +1,258 @@
+"""Differentiable figures of merit. Powers are in watts and rates in bit/s/Hz.
+
+``h`` is ``[..., B, K, B, N, M]``, ``precoder`` is ``[..., B, K, M, d]``, ``combiner`` is
+``[..., B, K, N, d]`` and ``noise_power`` broadcasts to ``[..., B, K]``. Batch axes broadcast.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchia import checks, linalg, links
+from torchia.checks import TensorLike
+from torchia.records import CSI
+
+__all__ = [
+    "PowerModel",
+    "cell_energy_efficiency",
+    "chordal_distance",
+    "dbm_to_watts",
+    "energy_efficiency",
+    "leakage",
+    "radiated_power",
+    "rate",
+    "sinr",
+    "slnr",
+    "watts_to_dbm",
+]
+
+Level = TypeVar("Level", float, Tensor)
+
+
+def dbm_to_watts(dbm: Level) -> Level:
+    """10^((dBm − 30) / 10), for a number or a tensor of any shape.
+
+    Example:
+        >>> dbm_to_watts(40.0)
+        10.0
+    """
+    return 10 ** ((dbm - 30) / 10)
+
+
+def watts_to_dbm(watts: Level) -> Level:
+    """10 log₁₀(W) + 30, for a number or a tensor of any shape.
+
+    Example:
+        >>> watts_to_dbm(10.0)
+        40.0
+    """
+    checks.require_positive(watts, "watts")
+    return 10 * (watts.log10() if isinstance(watts, Tensor) else math.log10(watts)) + 30
+
+
+@dataclass(frozen=True)
+class PowerModel:
+    """A station consumes ρΣP + M·P_c + P_o watts.
+
+    Attributes:
+        amplifier_efficiency: 1/ρ, above 0 and at most 1.
+        antenna_power: P_c, the watts of one antenna's circuits.
+        site_power: P_o, the watts that the site always draws.
+
+    Example:
+        >>> PowerModel(amplifier_efficiency=0.5).consumed(torch.tensor(3.0), antennas=8)
+        tensor(24.)
+    """
+
+    amplifier_efficiency: float = 0.39
+    antenna_power: float = 1.0
+    site_power: float = 10.0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.amplifier_efficiency <= 1:
+            raise ValueError(
+                f"amplifier_efficiency must be in (0, 1], but is {self.amplifier_efficiency}"
+            )
+        checks.require_positive(self.antenna_power, "antenna_power", or_zero=True)
+        checks.require_positive(self.site_power, "site_power", or_zero=True)
+        checks.require_positive(self.antenna_power + self.site_power, "antenna_power + site_power")
+
+    def consumed(self, radiated: Tensor, antennas: int) -> Tensor:
+        """The watts drawn by stations that radiate the given watts."""
+        circuits = antennas * self.antenna_power + self.site_power
+        return radiated / self.amplifier_efficiency + circuits
+
+
+def radiated_power(precoder: TensorLike) -> Tensor:
+    """Σ_k ‖W_bk‖² for each cell, ``[..., B]``.
+
+    Example:
+        >>> radiated_power(torch.ones(2, 3, 4, 1))
+        tensor([12., 12.])
+    """
+    return linalg.abs2(checks.as_complex(precoder, "precoder")).sum((-3, -2, -1))
+
+
+def rate(
+    h: TensorLike,
+    precoder: TensorLike,
+    noise_power: TensorLike = 1.0,
+    *,
+    combiner: TensorLike | None = None,
+) -> Tensor:
+    """log₂ det(I + WᴴHᴴJ⁻¹HW) for each user, ``[..., B, K]``; J is interference plus noise.
+
+    With a ``combiner`` U, the user sees only Uᴴy, in the columns of the streams that carry power.
+
+    Example:
+        >>> rate(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), noise_power=1 / 3)
+        tensor([[2.]])
+    """
+    csi, precoder = _link_up(h, precoder, noise_power)
+    arrived = links.arrivals(csi.h, precoder)
+    if combiner is not None:
+        sent = linalg.abs2(precoder).sum(-2, keepdim=True) > 0
+        listening = _as_combiner(combiner, csi, precoder) * sent
+        arrived = linalg.orthonormalize(listening, complete=False).mH @ arrived
+    factor = linalg.cholesky(links.interference_covariance(arrived))
+    signal = linalg.whiten(factor, links.wanted(arrived))
+    return linalg.log_det_1p(signal.mH @ signal) / math.log(2)
+
+
+def sinr(
+    h: TensorLike, precoder: TensorLike, combiner: TensorLike, noise_power: TensorLike = 1.0
+) -> Tensor:
+    """|uᴴHw|² / (Σ_others |uᴴHw'|² + δ²‖u‖²) for each stream, ``[..., B, K, d]``.
+
+    Example:
+        >>> sinr(torch.ones(1, 2, 1, 1, 1), torch.ones(1, 2, 1, 1), torch.ones(1, 2, 1, 1))
+        tensor([[[0.5000],
+                 [0.5000]]])
+    """
+    csi, precoder = _link_up(h, precoder, noise_power)
+    unit = linalg.normalize(linalg.rescale(_as_combiner(combiner, csi, precoder)))
+    gains = links.gains(csi, links.arrivals(csi.h, precoder), unit)
+    cells, users, _, streams = precoder.shape[-4:]
+    return (gains.own / (1 + gains.cross.sum(-1))).unflatten(-1, (cells, users, streams))
+
+
+def slnr(
+    h: TensorLike,
+    precoder: TensorLike,
+    noise_power: TensorLike = 1.0,
+    *,
+    error_variance: TensorLike = 0.0,
+) -> Tensor:
+    """wᴴGw / (Σ_others wᴴG'w + δ²) for each stream, ``[..., B, K, d]``, with G = HᴴH + Nσ²I.
+
+    Where users differ in noise, the power at each counts in units of its own noise.
+
+    Example:
+        >>> slnr(torch.ones(1, 2, 1, 1, 1), torch.ones(1, 2, 1, 1)).flatten()
+        tensor([0.5000, 0.5000])
+    """
+    signal, leaked = _signal_and_leakage(*_link_up(h, precoder, noise_power, error_variance))
+    return signal / (leaked + 1)
+
+
+def leakage(h: TensorLike, precoder: TensorLike, *, error_variance: TensorLike = 0.0) -> Tensor:
+    """Σ_others wᴴGw: the watts that each stream lands on other users, ``[..., B, K, d]``.
+
+    Example:
+        >>> leakage(torch.ones(1, 3, 1, 1, 1), torch.ones(1, 3, 1, 1)).flatten()
+        tensor([2., 2., 2.])
+    """
+    return _signal_and_leakage(*_link_up(h, precoder, 1.0, error_variance))[1]
+
+
+def cell_energy_efficiency(
+    h: TensorLike,
+    precoder: TensorLike,
+    noise_power: TensorLike = 1.0,
+    *,
+    combiner: TensorLike | None = None,
+    power_model: PowerModel | None = None,
+) -> Tensor:
+    """R_b / (ρΣP + M·P_c + P_o) for each cell, in bit/J/Hz, ``[..., B]``.
+
+    Example:
+        >>> model = PowerModel(1.0, antenna_power=0.0, site_power=3.0)
+        >>> h, precoder = torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1)
+        >>> cell_energy_efficiency(h, precoder, power_model=model)
+        tensor([0.2500])
+    """
+    rates = rate(h, precoder, noise_power, combiner=combiner)
+    return rates.sum(-1) / _consumed(precoder, power_model)
+
+
+def energy_efficiency(
+    h: TensorLike,
+    precoder: TensorLike,
+    noise_power: TensorLike = 1.0,
+    *,
+    combiner: TensorLike | None = None,
+    power_model: PowerModel | None = None,
+) -> Tensor:
+    """Σ_b R_b / Σ_b (ρΣP + M·P_c + P_o) for the whole network, in bit/J/Hz, ``[...]``.
+
+    Example:
+        >>> model = PowerModel(1.0, antenna_power=0.0, site_power=3.0)
+        >>> energy_efficiency(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), power_model=model)
+        tensor(0.2500)
+    """
+    rates = rate(h, precoder, noise_power, combiner=combiner)
+    return rates.sum((-2, -1)) / _consumed(precoder, power_model).sum(-1)
+
+
+def chordal_distance(a: TensorLike, b: TensorLike) -> Tensor:
+    """‖B − AAᴴB‖ = √Σ sin²θ between the spans of orthonormal bases ``[..., M, m]``, ``[...]``.
+
+    Example:
+        >>> chordal_distance(torch.eye(3)[:, :2], torch.eye(3)[:, 1:])
+        tensor(1.)
+    """
+    a, b = checks.as_complex(a, "a"), checks.as_complex(b, "b")
+    if a.ndim < 2 or a.shape[-2:] != b.shape[-2:]:
+        raise ValueError(f"bases of shapes {list(a.shape)} and {list(b.shape)} do not match")
+    b = b.to(a.dtype)
+    return linalg.norm(b - a @ (a.mH @ b))
+
+
+def _link_up(
+    h: TensorLike, precoder: TensorLike, noise_power: TensorLike, error_variance: TensorLike = 0.0
+) -> tuple[CSI, Tensor]:
+    """The whitened channel and a precoder that fits it, in the finer of their precisions."""
+    h, precoder = checks.as_channel(h), checks.as_complex(precoder, "precoder")
+    cells, users, _, _, antennas = h.shape[-5:]
+    if precoder.shape[-4:-1] != (cells, users, antennas):
+        raise ValueError(
+            f"precoder must have shape [..., {cells}, {users}, {antennas}, d] to fit h, "
+            f"but has shape {list(precoder.shape)}"
+        )
+    dtype = torch.promote_types(h.dtype, precoder.dtype)
+    return CSI(h.to(dtype), error_variance, noise_power).whitened(), precoder.to(dtype)
+
+
+def _as_combiner(combiner: TensorLike, csi: CSI, precoder: Tensor) -> Tensor:
+    combiner = checks.as_complex(combiner, "combiner").to(precoder.dtype)
+    shape = (*precoder.shape[-4:-2], csi.h.shape[-2], precoder.shape[-1])
+    if combiner.shape[-4:] != shape:
+        raise ValueError(f"combiner must end in shape {list(shape)}, not {list(combiner.shape)}")
+    return combiner
+
+
+def _consumed(precoder: TensorLike, power_model: PowerModel | None) -> Tensor:
+    precoder = checks.as_complex(precoder, "precoder")
+    return (power_model or PowerModel()).consumed(radiated_power(precoder), precoder.shape[-2])
+
+
+def _signal_and_leakage(csi: CSI, precoder: Tensor) -> tuple[Tensor, Tensor]:
+    power = linalg.abs2(precoder).sum(-2)
+    error = csi.error_variance[..., None, None] * power[..., None, None, :, :, :]
+    landed = linalg.abs2(links.arrivals(csi.h, precoder)).sum(-2)
+    landed = (landed + csi.h.shape[-2] * error.flatten(-3))[..., None, :]
+    leaked = links.unwanted(landed).sum((-4, -3, -2)).unflatten(-1, power.shape[-3:])
+    return links.wanted(landed).squeeze(-2), leaked
