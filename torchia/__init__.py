@@ -1,6 +1,9 @@
 """Differentiable layers for multi-cell MIMO transceiver design under imperfect channel knowledge."""
 
-from torchia import metrics
+from torchia import functional, metrics
+from torchia.pipeline import Pipeline
 from torchia.records import CSI, Design
-
-__all__ = ["CSI", "Design", "metrics"]
+from torchia.stages.inner import SLNRBeamformer
+from torchia.stages.outer import GrassmannTracker
+from torchia.stages.power import EEPowerAllocator
+from torchia.stages.receiver import FDPMReceiver, MMSEReceiver

@@ -1,0 +1,76 @@
+"""Water-filling with a price for each stream, floors and a budget."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchia import linalg
+
+WEAKEST_SNR = 1e-12
+
+
+def water_fill(
+    gain: Tensor,
+    price: Tensor,
+    budget: Tensor,
+    *,
+    weight: Tensor | None = None,
+    floor: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Maximise Σ w·ln(1 + gP) − cP subject to P ≥ p and ΣP ≤ P_T.
+
+    The answer is P = max(p, w/(c + ν) − 1/g), with the least ν ≥ 0 that meets the budget.
+
+    Args:
+        gain: g, each stream's SINR for one watt, ``[..., S]``. A stream with none gets its floor.
+        price: c ≥ 0, the cost of a watt on each stream, ``[..., S]``.
+        budget: P_T, ``[...]``.
+        weight: w, ``[..., S]``; 1 if not given.
+        floor: p, ``[..., S]``, summing to at most the budget; 0 if not given.
+
+    Returns:
+        The powers ``[..., S]`` and ν ``[...]``.
+
+    Example:
+        >>> water_fill(torch.tensor([1.0, 0.5, 0.1]), torch.zeros(3), torch.tensor(3.0))
+        (tensor([2., 1., 0.]), tensor(0.3333))
+    """
+    floor = torch.zeros_like(gain) if floor is None else floor
+    weight = torch.ones_like(gain) if weight is None else weight
+    live = (gain * budget[..., None] > WEAKEST_SNR) & (weight > 0)
+    weight = weight * live
+    ground = floor + torch.where(live, gain, 1.0).reciprocal()
+    spare = (budget - floor.sum(-1)).clamp(min=0)
+
+    def level(nu: Tensor) -> Tensor:
+        return weight / torch.where(live, price + nu[..., None], 1.0)
+
+    def newton(nu: Tensor) -> Tensor:
+        """A step on the reciprocal of the total level, which is concave and almost linear in ν."""
+        levels = level(nu)
+        wet = live & (levels >= ground * (1 - 4 * linalg.epsilon(gain)))
+        levels = levels * wet
+        total, wanted = levels.sum(-1), spare + (ground * wet).sum(-1)
+        slope = linalg.divide(levels * levels, weight).sum(-1)
+        step = linalg.divide(total - wanted, wanted) * linalg.divide(total, slope)
+        return (nu + step).clamp(min=0)
+
+    with torch.no_grad():
+        # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
+        least = (weight / (ground + spare[..., None]) - price).amax(-1).clamp(min=0)
+        nu = least
+        for _ in range(2 + math.ceil(math.log2(gain.shape[-1]))):
+            nu = torch.maximum(newton(nu), least)
+    # One step at the root carries the gradient of the implicit function.
+    nu = newton(nu)
+    nu = nu + (least / 2 - nu).clamp(min=0).detach()
+    return fit_budget(floor + (level(nu) - ground).clamp(min=0), floor, budget), nu
+
+
+def fit_budget(power: Tensor, floor: Tensor, budget: Tensor) -> Tensor:
+    """Raise ``[..., S]`` powers to their floors, then scale what is above to fit the budget."""
+    extra = (power - floor).clamp(min=0)
+    total, spare = extra.sum(-1), (budget - floor.sum(-1)).clamp(min=0)
+    over = total > spare
+    return floor + extra * torch.where(over, linalg.divide(spare, total * over), 1.0)[..., None]

@@ -1,0 +1,1 @@
+"""The four stages. Each is ``stage(csi, design) -> Design``."""

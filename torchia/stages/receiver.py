@@ -1,0 +1,143 @@
+"""The receivers: MMSE combiners from the estimate, or FDPM from snapshots of the interference."""
+
+import torch
+from torch import Tensor, nn
+
+from torchia import checks, linalg, links
+from torchia.checks import TensorLike
+from torchia.functional.fdpm import UPDATES, Form, fdpm
+from torchia.method import true_channel
+from torchia.records import CSI, Design, State, state_of, with_state
+from torchia.stages.learned import Offset
+from torchia.stages.prices import price_through
+
+
+class MMSEReceiver(nn.Module):
+    """Sets U, ``[..., B, K, N, d]``, to u ∝ J⁻¹Ĥw, and prices the interference that it hears.
+
+    J is the covariance of the other streams, the noise and the estimation error.
+
+    Args:
+        learn: Learn a momentum on the combiners that the next round's transmit side assumes.
+        rounds: How many rounds have learned values of their own; 1 ties them.
+
+    Example:
+        >>> import torchia
+        >>> csi = torchia.CSI(torch.tensor([3.0, 4.0]).reshape(1, 1, 1, 2, 1))
+        >>> MMSEReceiver()(csi, torchia.Pipeline().start(csi)).combiner.abs().flatten()
+        tensor([0.6000, 0.8000])
+    """
+
+    def __init__(self, *, learn: bool = False, rounds: int = 1) -> None:
+        super().__init__()
+        self.momentum = Offset(learn, max(1, rounds - 1), limit=1.5)
+
+    def forward(self, csi: CSI, design: Design, **observed: object) -> Design:
+        """``observed`` is ignored: this receiver works from the estimate."""
+        csi, state = csi.whitened(), state_of(design)
+        arrived = links.arrivals(csi.h, design.directions)
+        combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
+        price = price_through(csi, design, arrived, combiner)
+        if self.momentum.raw is not None and not state.final:
+            assumed = linalg.normalize(combiner + self.momentum(state) * (combiner - design.combiner))
+        return with_state(design.replace(combiner=combiner), mmse_combiner=assumed, price=price)
+
+
+class FDPMReceiver(nn.Module):
+    """Tracks U, ``[..., B, K, N, d]``, to the minor subspace of the interference and noise.
+
+    Each snapshot x gives U ← orth(U − μ·xxᴴU/‖x‖²). Snapshots are the caller's own, or simulated
+    from the true ``channel`` or else from the estimate. In a pipeline the receiver trains once,
+    after the last round, and nothing that it sees reaches the transmit side.
+
+    Args:
+        snapshots: How many snapshots to simulate.
+        step: μ, between 0 and 1.
+        form: ``"stable"``, ``"householder"`` or their reference ``"dpm"``.
+        backtracking: Halve μ until a step lowers the power of the recent snapshots enough.
+        seed: Seeds the snapshots when no ``generator`` is passed. Every network of a batch then
+            hears the same symbols, so that it gets the result it would get alone.
+        learn: Learn a schedule of μ over the snapshots.
+
+    Example:
+        >>> import torchia
+        >>> csi = torchia.CSI(torch.ones(1, 1, 1, 2, 1))
+        >>> x = torch.tensor([1.0, 0.0]).expand(1, 1, 200, 2)  # Interference on the first antenna.
+        >>> design = FDPMReceiver()(csi, torchia.Pipeline().start(csi), snapshots=x)
+        >>> design.combiner.abs().round().flatten()
+        tensor([0., 1.])
+    """
+
+    KNOTS = 8
+
+    def __init__(
+        self,
+        snapshots: int = 128,
+        *,
+        step: float = 0.1,
+        form: Form = "stable",
+        backtracking: bool = False,
+        seed: int = 0,
+        learn: bool = False,
+    ) -> None:
+        super().__init__()
+        checks.require_count(snapshots, "snapshots")
+        checks.require_choice(form, UPDATES, "form")
+        if not 0 < step < 1:
+            raise ValueError(f"step must lie between 0 and 1, but is {step}")
+        self.snapshots, self.step, self.seed = snapshots, step, seed
+        self.form, self.backtracking = form, backtracking
+        self.step_offset = Offset(learn, 1, min(self.KNOTS, snapshots), limit=5.0)
+
+    def forward(
+        self,
+        csi: CSI,
+        design: Design,
+        *,
+        channel: TensorLike | None = None,
+        snapshots: TensorLike | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Design:
+        """``snapshots`` ``[..., B, K, T, N]`` must hold interference and noise only."""
+        state = state_of(design)
+        if not state.final:
+            return design
+        if snapshots is None:
+            source = csi.whitened() if channel is None else true_channel(csi, channel)
+            snapshots = self._simulate(source, design, generator)
+        snapshots = checks.as_complex(snapshots, "snapshots").to(design.combiner)
+        *users, antennas, _ = design.combiner.shape
+        if (*snapshots.shape[:-2], snapshots.shape[-1]) != (*users, antennas):
+            wanted = [*users, "T", antennas]
+            raise ValueError(f"snapshots must have shape {wanted}, not {list(snapshots.shape)}")
+
+        # A user with fewer streams tracks a smaller subspace.
+        start = linalg.orthonormalize(design.combiner) * state.served[..., None, :]
+        steps = self._schedule(state, snapshots.shape[-2])
+        basis = fdpm(snapshots, start, steps, form=self.form, backtracking=self.backtracking)
+        return design.replace(combiner=linalg.orthonormalize(basis))
+
+    def _schedule(self, state: State, count: int) -> Tensor | float:
+        """μ for each snapshot, with its log-odds interpolated between the learned knots."""
+        knots = self.step_offset(state)
+        if not isinstance(knots, Tensor):
+            return self.step
+        options = {"dtype": knots.dtype, "device": knots.device}
+        position = torch.linspace(0, len(knots) - 1, count, **options)  # type: ignore[call-overload]
+        share = (1 - (position[:, None] - torch.arange(len(knots), **options)).abs()).clamp(min=0)  # type: ignore[call-overload]
+        odds = self.step / (1 - self.step) * (share * knots).sum(-1).exp()
+        return odds / (1 + odds)
+
+    def _simulate(self, csi: CSI, design: Design, generator: torch.Generator | None) -> Tensor:
+        """Gaussian symbols and noise at each user, drawn through a factor of their covariance."""
+        arrived = links.arrivals(csi.h, design.precoder)
+        noise = links.noise_and_error(csi, design.power)
+        factor = linalg.cholesky(links.interference_covariance(arrived, noise))
+        shape, device = (*factor.shape[:-1], self.snapshots), factor.device
+        if generator is None:
+            shape = shape[-4:]
+            if device.type != "meta":
+                generator = torch.Generator(device).manual_seed(self.seed)
+        # Drawn in double precision, so that both precisions hear the same symbols.
+        white = torch.randn(shape, generator=generator, dtype=torch.complex128, device=device)
+        return (factor @ white.to(factor.dtype)).mT
