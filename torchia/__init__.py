@@ -7,3 +7,4 @@ from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
+from torchia.fusion.fused import fuse

@@ -94,8 +94,7 @@ class Method(nn.Module):
         self, csi: CSI, design: Design | None = None, *, max_power: TensorLike | None = None
     ) -> Design:
         """The design before the first round: a cold start, or ``design`` made ready for ``csi``."""
-        if not isinstance(csi, CSI):
-            raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
+        require_csi(csi)
         csi = csi.whitened()
         state = self._fresh_state(csi, self.max_power if max_power is None else max_power)
         if design is None:
@@ -122,8 +121,7 @@ class Method(nn.Module):
         generator: torch.Generator | None,
         max_power: TensorLike | None,
     ) -> Iterator[Design]:
-        if not isinstance(csi, CSI):
-            raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
+        require_csi(csi)
         if channel is not None:
             channel = true_channel(csi, channel).h
         observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
@@ -159,6 +157,11 @@ class Method(nn.Module):
             served=torch.arange(most, device=h.device) < (streams * reachable)[..., None],
             weight=checks.expand_real(self.weights, h.shape[:-3], h, "weights"),
         )
+
+
+def require_csi(csi: object) -> None:
+    if not isinstance(csi, CSI):
+        raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
 
 
 def equal_power(state: State) -> Tensor:

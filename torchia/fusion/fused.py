@@ -1,0 +1,91 @@
+"""`fuse`: the same call as a pipeline, on the compiled path."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchia import checks
+from torchia.checks import TensorLike
+from torchia.fusion.vectorize import Vectorizer
+from torchia.method import Method, require_csi
+from torchia.records import CSI, Design
+
+
+class Fused(nn.Module):
+    """A method whose calls run compiled. It shares the method's parameters and settings."""
+
+    def __init__(self, method: Method) -> None:
+        super().__init__()
+        self.method = method
+        self._vectorize = Vectorizer()
+
+    def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
+        """Takes the arguments of the method's own call."""
+        return self._call(self.method, csi, design, **options)
+
+    def history(self, csi: CSI, design: Design | None = None, **options: Any) -> list[Design]:
+        """Like calling the module, but return the design after each round."""
+        return self._call(_History(self.method), csi, design, **options)
+
+    def start(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
+        """The design before the first round."""
+        return self.method.start(csi, design, **options)
+
+    def _call(
+        self,
+        module: nn.Module,
+        csi: CSI,
+        design: Design | None,
+        *,
+        generator: torch.Generator | None = None,
+        max_power: TensorLike | None = None,
+        channel: TensorLike | None = None,
+        snapshots: TensorLike | None = None,
+    ) -> Any:
+        require_csi(csi)
+        h, batch = csi.h, csi.batch_shape
+        max_power = self.method.max_power if max_power is None else max_power
+        checks.require_positive(max_power, "max_power")
+        tensors = {"max_power": checks.expand_real(max_power, h.shape[:-4], h, "max_power")}
+        for name, value in (("channel", channel), ("snapshots", snapshots)):
+            if value is not None:
+                tensors[name] = checks.as_complex(value, name).to(h)
+        shapes = [tensor.shape[: len(batch)] for tensor in tensors.values()]
+        if design is not None:
+            design = design.to(h.device, h.dtype)
+            shapes.append(design.power.shape[:-3])
+        # The method itself explains a mismatch; and a caller's generator has state to advance.
+        if generator is not None or any(shape != batch for shape in shapes):
+            return module(csi, design, generator=generator, **tensors)
+        return self._vectorize(module, batch, csi, design, **tensors)
+
+
+class _History(nn.Module):
+    def __init__(self, method: Method) -> None:
+        super().__init__()
+        self.method = method
+
+    def forward(self, csi: CSI, design: Design | None, **options: Any) -> list[Design]:
+        return self.method.history(csi, design, **options)
+
+
+def fuse(method: Method | Fused) -> Fused:
+    """Compile a pipeline or comparison scheme for the CPU, with a network in each SIMD lane.
+
+    The result takes the same arguments, shares the parameters, and is differentiable. Each new
+    size of network compiles once, in seconds, into a cache on disk; the batch size is free. Large
+    networks, other devices and calls with a ``generator`` take the eager path. So do, with a
+    warning, stages that cannot be compiled and machines without a C++ compiler.
+
+    Example:
+        >>> import torchia
+        >>> fast = fuse(torchia.Pipeline.priced(rounds=3))
+        >>> fast(CSI(torch.ones(100, 1, 2, 1, 1, 2))).power.shape
+        torch.Size([100, 1, 2, 1])
+    """
+    if isinstance(method, Fused):
+        return method
+    if not isinstance(method, Method):
+        raise TypeError(f"fuse takes a Pipeline or a comparison scheme, not {type(method).__name__}")
+    return Fused(method)

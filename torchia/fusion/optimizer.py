@@ -1,0 +1,135 @@
+"""Shortens a traced program: no dead loops, no loop twice, and no value stored for a single use."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from torchia.fusion.loops import Access, Expression, Formula, Loop, Program, map_leaves, simplify
+
+MAX_OPERANDS = 16
+"""Longer expressions spill registers, and compile slowly."""
+
+
+def optimize(program: Program) -> None:
+    loops = _drop_dead(program.loops, program.outputs)
+    loops = _share_repeats(loops, program.outputs)
+    for copies_only in (True, False):
+        loops = _drop_dead(_inline(loops, program.outputs, copies_only), program.outputs)
+    program.loops = loops
+
+
+def _drop_dead(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
+    needed, kept = set(outputs), []
+    for loop in reversed(loops):
+        if any(target.buffer in needed for target in loop.targets):
+            needed.update(access.buffer for access in loop.reads)
+            kept.append(loop)
+    return kept[::-1]
+
+
+def _settled(loops: list[Loop]) -> list[bool]:
+    """Whether each loop alone writes its targets, from operands that never change afterwards."""
+    writes = Counter(target.buffer for loop in loops for target in loop.targets)
+    last = {target.buffer: index for index, loop in enumerate(loops) for target in loop.targets}
+    return [
+        all(writes[target.buffer] == 1 for target in loop.targets)
+        and all(last.get(access.buffer, -1) < index for access in loop.reads)
+        for index, loop in enumerate(loops)
+    ]
+
+
+def _share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
+    """Stages compute some things twice so as to stay independent. Keep the first."""
+    renamed: dict[int, int] = {}
+    seen: dict[Loop, Loop] = {}
+    kept = []
+
+    def rename(access: Access) -> Access:
+        return access._replace(buffer=renamed[access.buffer]) if access.buffer in renamed else access
+
+    for loop, settled in zip(loops, _settled(loops), strict=True):
+        loop = loop.map_accesses(rename)
+        if settled and loop.targets[0].buffer not in outputs:
+            anonymous = loop._replace(targets=tuple(t._replace(buffer=0) for t in loop.targets))
+            first = seen.setdefault(anonymous, loop)
+            if first is not loop:
+                pairs = zip(loop.targets, first.targets, strict=True)
+                renamed.update((mine.buffer, theirs.buffer) for mine, theirs in pairs)
+                continue
+        kept.append(loop)
+    return kept
+
+
+def _inline(loops: list[Loop], outputs: Sequence[int], copies_only: bool) -> list[Loop]:
+    """Move entry-by-entry loops into their readers: copies always, others into a sole reader."""
+    readers = Counter(buffer for loop in loops for buffer in {a.buffer for a in loop.reads})
+    producers: dict[int, Loop] = {}
+    result = []
+    for loop, settled in zip(loops, _settled(loops), strict=True):
+        if not loop.routine:
+            loop = _absorb(loop, producers, copies_only)
+            target = loop.targets[0].buffer
+            movable = _is_copy(loop.value) if copies_only else readers[target] == 1
+            if settled and movable and loop.reduction is None and target not in outputs:
+                producers[target] = loop
+        result.append(loop)
+    return result
+
+
+def _is_copy(value: Expression) -> bool:
+    while isinstance(value, Formula) and value.template in ("conj({0})", "(-{0})"):
+        value = value.operands[0]
+    return isinstance(value, Access)
+
+
+def _absorb(loop: Loop, producers: dict[int, Loop], may_repeat: bool) -> Loop:
+    reads = loop.reads
+    room = MAX_OPERANDS - len(reads)
+    values: dict[Access, Expression] = {}
+    for access in dict.fromkeys(reads):
+        producer = producers.get(access.buffer)
+        if producer is None or (0 in access.strides and not may_repeat):
+            continue
+        growth = (len(producer.reads) - 1) * reads.count(access)
+        value = _value_at(producer, access, loop.sizes) if growth <= max(room, 0) else None
+        if value is not None:
+            values[access], room = value, room - growth
+    if not values:
+        return loop
+    return simplify(loop._replace(value=map_leaves(loop.value, lambda a: values.get(a, a))))
+
+
+def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Expression | None:
+    """The producer's value in its reader's indices, if those map onto the producer's own axes."""
+    target = producer.targets[0]
+    plane = None
+    if access.is_complex and not target.is_complex:
+        return None
+    if target.is_complex and not access.is_complex:
+        plane = ("real({0})", "imag({0})")[access.offset % 2]
+        access = access._replace(offset=access.offset - access.offset % 2)
+
+    def digits(position: int) -> list[int] | None:
+        index = []
+        for stride in target.strides:
+            digit, position = divmod(position, stride)
+            index.append(digit)
+        return None if position or any(digit < 0 for digit in index) else index
+
+    origin, *steps = map(digits, (access.offset - target.offset, *access.strides))
+    moves = [step for step in steps if step is not None]
+    if origin is None or len(moves) < len(steps):
+        return None
+    for axis, size in enumerate(producer.sizes):
+        reach = sum(move[axis] * (count - 1) for move, count in zip(moves, sizes, strict=True))
+        if origin[axis] + reach >= size:
+            return None
+
+    def reindex(source: Access) -> Access:
+        def position(index: list[int]) -> int:
+            return sum(i * stride for i, stride in zip(index, source.strides, strict=True))
+
+        offset = source.offset + position(origin)
+        return source._replace(offset=offset, strides=tuple(map(position, moves)))
+
+    value = map_leaves(producer.value, reindex)
+    return value if plane is None else Formula(plane, (value,))
