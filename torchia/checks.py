@@ -1,8 +1,10 @@
 """Conversion and validation of what callers pass in."""
 
 import math
+import os
 from collections.abc import Collection, Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,10 @@ import torch
 from torch import Tensor
 
 TensorLike = Tensor | np.ndarray | float | Sequence[Any]
+
+
+class TooLarge(ValueError):
+    """Something declares a size that cannot fit in memory."""
 
 
 def as_tensor(value: TensorLike) -> Tensor:
@@ -82,3 +88,31 @@ def require_count(value: int, name: str, minimum: int = 1) -> None:
 def require_choice(value: str, choices: Collection[str], name: str) -> None:
     if value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+
+
+def require_memory(size: int, what: str) -> None:
+    """Refuse, before allocating it, what would take more than half of this machine's memory."""
+    try:
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        limit = 64 * 10**9
+    if size > limit:
+        raise TooLarge(
+            f"{what} would take {size / 1e9:,.1f} GB; the limit is {limit / 1e9:,.1f} GB, "
+            "half of this machine's memory"
+        )
+
+
+def require_version(found: object, newest: int, source: object) -> None:
+    if found not in range(1, newest + 1):
+        raise ValueError(
+            f"{source} has format version {found}, but this release of torchia reads up to "
+            f"version {newest}: upgrade torchia"
+        )
+
+
+def existing_file(path: str | Path) -> Path:
+    path = Path(path)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}")
+    return path

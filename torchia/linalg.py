@@ -22,19 +22,27 @@ def negligible(x: Tensor) -> float:
 
 def abs2(x: Tensor) -> Tensor:
     """|x|², which unlike ``abs`` is smooth at zero."""
-    return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
+    if not x.is_complex():
+        return x * x
+    real, imag = x.real, x.imag
+    return real * real + imag * imag
+
+
+def as_divisor(x: Tensor) -> Tensor:
+    """x, or infinity where it is not positive, so that a quotient and its gradient are zero."""
+    return torch.threshold(x, negligible(x), math.inf)
 
 
 def sqrt(x: Tensor) -> Tensor:
     """√x, with value and gradient zero where x is not positive."""
-    zero = x <= negligible(x)
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+    return x * as_divisor(x).rsqrt()
 
 
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the real ``denominator`` is not positive."""
-    zero = denominator <= negligible(denominator)
-    return numerator * torch.where(zero, 0.0, torch.where(zero, 1.0, denominator).reciprocal())
+    if numerator.is_complex():
+        return numerator * as_divisor(denominator).reciprocal()
+    return numerator / as_divisor(denominator)
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -59,14 +67,12 @@ def add_identity(matrix: Tensor, scale: Tensor | float) -> Tensor:
 
 def inner_product(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(AᴴB)."""
-    if a.is_complex():
-        return (a.real * b.real + a.imag * b.imag).sum((-2, -1))
-    return (a * b).sum((-2, -1))
+    return (a.conj() * b).sum((-2, -1)).real
 
 
 def norm(matrix: Tensor) -> Tensor:
     """The Frobenius norm."""
-    return sqrt(inner_product(matrix, matrix))
+    return sqrt(abs2(matrix).sum((-2, -1)))
 
 
 def rescale(matrix: Tensor) -> Tensor:
@@ -74,8 +80,7 @@ def rescale(matrix: Tensor) -> Tensor:
     fixed = matrix.detach()
     size = fixed.real.abs() + fixed.imag.abs() if matrix.is_complex() else fixed.abs()
     largest = size.amax((-2, -1), keepdim=True)
-    usable = largest > torch.finfo(largest.dtype).tiny / epsilon(largest)
-    return matrix * torch.where(usable, largest, 1.0).reciprocal()
+    return matrix * torch.threshold(largest, negligible(largest) ** 2, 1.0).reciprocal()
 
 
 def quadratic_form(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -94,10 +99,8 @@ def generic_columns(rows: int, columns: int, like: Tensor) -> Tensor:
 
 def normalize(vectors: Tensor) -> Tensor:
     """Scale each column to unit length. A zero column becomes a fixed unit vector."""
-    energy = abs2(vectors).sum(-2, keepdim=True)
-    zero = energy <= negligible(energy)
-    unit = vectors * torch.where(zero, 1.0, energy).rsqrt()
-    return torch.where(zero, generic_columns(*vectors.shape[-2:], like=vectors), unit)
+    scale = as_divisor(abs2(vectors).sum(-2, keepdim=True)).rsqrt()
+    return (vectors * scale).masked_fill(scale == 0, vectors.shape[-2] ** -0.5)
 
 
 def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
@@ -135,8 +138,8 @@ def cholesky(matrix: Tensor) -> Tensor:
     margin = (diagonal(trial) ** 2 - eps * entries).amin(-1)
     sound = (info == 0) & (margin > negligible(margin))
     total = entries.sum(-1)
-    load = torch.where(total > negligible(total), 2 * (size + 2) * eps * total, 1.0)
-    return torch.linalg.cholesky_ex(add_identity(matrix, torch.where(sound, 0.0, load))).L
+    load = 2 * (size + 2) * eps * torch.threshold(total, negligible(total) / eps, 1.0)
+    return torch.linalg.cholesky_ex(add_identity(matrix, load.masked_fill(sound, 0.0))).L
 
 
 def whiten(factor: Tensor, vectors: Tensor) -> Tensor:
@@ -146,8 +149,23 @@ def whiten(factor: Tensor, vectors: Tensor) -> Tensor:
 
 def solve(matrix: Tensor, vectors: Tensor) -> Tensor:
     """A⁻¹X for a Hermitian semidefinite A."""
+    if matrix.shape[-1] == 2:
+        return _solve_2x2(matrix, vectors)
     factor = cholesky(matrix)
     return torch.linalg.solve_triangular(factor.mH, whiten(factor, vectors), upper=True)
+
+
+def _solve_2x2(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Elimination by hand, since LAPACK is called once for each matrix. Pivots are kept positive."""
+    first, second = diagonal(matrix)[..., None].unbind(-2)
+    top, bottom = vectors.unbind(-2)
+    corner = matrix[..., 1, :1]
+    least = torch.threshold(first + second, negligible(first) / epsilon(first), 1.0) * epsilon(first)
+    inverse = torch.maximum(first, least * epsilon(first)).reciprocal()
+    pivot = torch.maximum(second - abs2(corner) * inverse, epsilon(first) * (second + least))
+    ratio = corner * inverse
+    bottom = (bottom - ratio * top) * pivot.reciprocal()
+    return torch.stack([top * inverse - ratio.conj() * bottom, bottom], -2)
 
 
 def log_det_1p(matrix: Tensor) -> Tensor:

@@ -64,10 +64,10 @@ def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
     heard = others.unflatten(0, power.shape[-3:]) * power.flatten(-3)[..., None, None, None, :]
     noise = noise_and_error(csi, power)[..., None]
     per_stream = arrived[..., None, :, :]
-    covariance = (per_stream * (heard / noise[..., None])[..., None, :]) @ per_stream.mH
-    signal = linalg.rescale(wanted(arrived).mT[..., None])
-    combiner = linalg.rescale(linalg.solve(linalg.add_identity(covariance, 1.0), signal))
-    return linalg.normalize(combiner.squeeze(-1).mT)
+    covariance = (per_stream * heard[..., None, :]) @ per_stream.mH
+    covariance = linalg.rescale(linalg.add_identity(covariance, noise))
+    signal = linalg.normalize(wanted(arrived)).mT[..., None]
+    return linalg.normalize(linalg.solve(covariance, signal).squeeze(-1).mT)
 
 
 def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:
@@ -80,6 +80,16 @@ def own_streams(heard: Tensor) -> Tensor:
     cells = heard.shape[-3]
     by_cell = heard.unflatten(-2, (cells, heard.shape[-2] // cells))
     return by_cell.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
+
+
+def side_by_side(beams: Tensor) -> Tensor:
+    """A cell's beams ``[..., B, K, M, d]`` as the columns of one matrix, ``[..., B, M, Kd]``."""
+    return beams.movedim(-3, -2).flatten(-2)
+
+
+def by_user(columns: Tensor, power: Tensor) -> Tensor:
+    """The inverse of `side_by_side`, for the users and streams that ``power`` has."""
+    return columns.unflatten(-1, power.shape[-2:]).movedim(-2, -3)
 
 
 def weighted_gram(h: Tensor, weight: Tensor) -> Tensor:
@@ -107,18 +117,16 @@ class Gains(NamedTuple):
     own: Tensor
     cross: Tensor
 
-    def disturbance(self, power: Tensor) -> Tensor:
-        """z_i = δ² + Σ_j x_ij P_j, in the shape of ``power``."""
-        return (1 + (self.cross * power.flatten(-3)[..., None, :]).sum(-1)).view(power.shape)
+    def at(self, power: Tensor) -> tuple[Tensor, Tensor]:
+        """Each stream's SINR per watt g/z, and its price ω, both in the shape of ``power``.
 
-    def sinr(self, power: Tensor) -> Tensor:
-        """s_i = g_i P_i / z_i."""
-        return self.own.reshape(power.shape) * power / self.disturbance(power)
-
-    def price(self, power: Tensor) -> Tensor:
-        """ω_i = s_i / ((1 + s_i) z_i): the rate that stream i loses to a unit of interference."""
-        sinr = self.sinr(power)
-        return sinr / (1 + sinr) / self.disturbance(power)
+        z_i = δ² + Σ_j x_ij P_j and s = gP/z. The price ω = s / ((1 + s)z) is the rate that a stream
+        loses to a unit of interference.
+        """
+        disturbance = (1 + (self.cross * power.flatten(-3)[..., None, :]).sum(-1)).view(power.shape)
+        gain = self.own.reshape(power.shape) / disturbance
+        sinr = gain * power
+        return gain, sinr / (1 + sinr) / disturbance
 
 
 def gains(csi: CSI, arrived: Tensor, combiner: Tensor) -> Gains:

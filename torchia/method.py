@@ -36,11 +36,11 @@ class Method(nn.Module):
 
     def __init__(
         self,
-        *,
         max_power: TensorLike = DEFAULT_MAX_POWER,
+        rounds: int = 1,
+        *,
         streams: TensorLike = 1,
         weights: TensorLike = 1.0,
-        rounds: int = 1,
     ) -> None:
         super().__init__()
         checks.require_count(rounds, "rounds")
@@ -196,7 +196,8 @@ def _carry_over(csi: CSI, design: Design, state: State) -> Design:
             f"but this call needs {list(needed)}"
         )
     if design.state is not None:
-        state = state.replace(power_price=design.state.power_price, last_phi=design.state.last_phi)
+        lasting = ("power_price", "last_phi", "mean_signal")
+        state = state.replace(**{name: getattr(design.state, name) for name in lasting})
     power = design.power * state.served
     power = power * (state.budget / torch.maximum(power.sum((-2, -1)), state.budget))[..., None, None]
     return design.replace(power=power, feasible=None, state=state)

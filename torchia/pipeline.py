@@ -1,10 +1,13 @@
 """The four stages in a loop, and the two ways to set them up."""
 
-from typing import Any
+import json
+from pathlib import Path
+from typing import Any, Literal
 
 import torch
 from torch import nn
 
+from torchia import weights as stored
 from torchia.checks import TensorLike
 from torchia.method import DEFAULT_MAX_POWER, Method, Objective
 from torchia.metrics import PowerModel
@@ -13,6 +16,8 @@ from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
+
+STAGE_NAMES = ("outer", "inner", "power", "receiver")
 
 
 class Pipeline(Method):
@@ -52,7 +57,7 @@ class Pipeline(Method):
         streams: TensorLike = 1,
         weights: TensorLike = 1.0,
     ) -> None:
-        super().__init__(max_power=max_power, streams=streams, weights=weights, rounds=rounds)
+        super().__init__(max_power, rounds, streams=streams, weights=weights)
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
 
     @classmethod
@@ -134,6 +139,28 @@ class Pipeline(Method):
             weights=weights,
         )
 
+    @staticmethod
+    def pretrained(
+        max_power: TensorLike = DEFAULT_MAX_POWER,
+        rounds: int = 7,
+        *,
+        streams: TensorLike = 1,
+        outer_dim: int | None = None,
+        objective: Objective = "ee",
+        preset: Literal["priced", "paper"] = "priced",
+    ) -> "Pipeline":
+        """A preset with shipped weights, which fit any sizes and powers.
+
+        The priced preset has them for 3 and 7 rounds and both objectives, with and without an outer
+        stage. The paper's has them for 7 rounds and energy efficiency.
+
+        Example:
+            >>> Pipeline.pretrained(max_power=15.8, rounds=3)(CSI(torch.ones(2, 5, 2, 1, 16))).power.shape
+            torch.Size([2, 5, 1])
+        """
+        path = stored.shipped(preset, rounds, objective, has_outer=outer_dim is not None)
+        return restore(path, max_power=max_power, streams=streams, outer_dim=outer_dim)
+
     def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
         if warm:
             return design.with_outer(None) if self.outer is None else design
@@ -160,3 +187,31 @@ def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> 
     if not isinstance(result, Design):
         raise TypeError(f"{type(stage).__name__} must return a Design, not {type(result).__name__}")
     return result.replace(state=design.state) if result.state is None else result
+
+
+def describe(pipeline: Pipeline) -> str:
+    """Everything but the tensors, as versioned JSON."""
+    stages = {name: stored.describe_stage(getattr(pipeline, name)) for name in STAGE_NAMES}
+    settings = {name: getattr(pipeline, name) for name in ("rounds", "max_power", "streams", "weights")}
+    return json.dumps({"format_version": stored.FORMAT_VERSION, "stages": stages, "settings": settings})
+
+
+def restore(path: str | Path, *, outer_dim: int | None, **settings: Any) -> Pipeline:
+    """A stored pipeline, with those settings replaced that are not ``None``."""
+    description, tensors = stored.read(path)
+    try:
+        # Nothing is allocated until the declared sizes prove to be those of the stored tensors.
+        with torch.device("meta"):
+            stages = [stored.build_stage(description["stages"][name]) for name in STAGE_NAMES]
+        saved = Pipeline(*stages, **description["settings"])
+        saved.load_state_dict(tensors, assign=True)
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} does not describe a valid pipeline: {error}") from error
+    if not all(parameter.isfinite().all() for parameter in saved.parameters()):
+        raise ValueError(f"{path} holds weights that are not finite")
+    if outer_dim is not None:
+        if not isinstance(saved.outer, GrassmannTracker):
+            raise ValueError(f"{path} has no outer stage, so outer_dim does not apply")
+        saved.outer.dim = outer_dim
+    given = {name: value for name, value in settings.items() if value is not None}
+    return Pipeline(*stages, **description["settings"] | given)

@@ -1,7 +1,7 @@
 """The immutable records that pass between stages: what is known, and what was designed."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -40,7 +40,7 @@ class Record:
         """A copy cut off from the autograd graph."""
         return pytree.tree_map(Tensor.detach, self)
 
-    def __getitem__(self, index: int | slice | Tensor | tuple[int | slice, ...]) -> Self:
+    def __getitem__(self, index: int | slice | Tensor | tuple[int | slice, ...] | None) -> Self:
         """Index the leading batch axes."""
         return pytree.tree_map(lambda tensor: tensor[index], self)
 
@@ -53,6 +53,7 @@ class Record:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
+Tree = TypeVar("Tree")
 RecordType = TypeVar("RecordType", bound=type[Record])
 
 
@@ -157,9 +158,15 @@ class CSI(Record):
         checks.require_all(valid, noise, "noise_power", "finite and positive")
         return self
 
+    def exact(self) -> "CSI":
+        """The same estimate, taken as free of error. It makes any method non-robust."""
+        return type(self)(self.h, 0.0, self.noise_power)
+
     def whitened(self) -> "CSI":
         """The same network in units of each user's noise, so that δ² = 1."""
         h = self.h * self.noise_power.rsqrt()[..., None, None, None]
+        # With each station's links side by side in memory, no later product has to copy them.
+        h = h.movedim(-3, -5).contiguous().movedim(-5, -3)
         return _WhitenedCSI(h, self.error_variance / self.noise_power[..., None])
 
 
@@ -189,6 +196,7 @@ class State(Record):
         floor: The least power that meets the SLNR target, ``[..., B, K, d]``.
         multiplier: μ, the multiplier of the SLNR constraint, ``[..., B, K]``.
         last_phi: Φ at the last update of the outer beamformer, ``[..., B, M, M]``.
+        mean_signal: The own users' Gram matrix, averaged over slots, ``[..., B, M, M]``.
         updated: Whether the gate let the outer beamformer move in this slot, ``[..., B]``.
         round: The index of the running round, which selects learned steps.
         final: Whether that round is the last.
@@ -209,6 +217,7 @@ class State(Record):
     floor: Tensor | None = None
     multiplier: Tensor | None = None
     last_phi: Tensor | None = None
+    mean_signal: Tensor | None = None
     updated: Tensor | None = None
     round: int = 0
     final: bool = True
@@ -258,6 +267,11 @@ class Design(Record):
         if outer is not None:
             inner = linalg.normalize(torch.einsum("...bma,...bkms->...bkas", outer.conj(), inner))
         return self.replace(outer=outer, inner=inner)
+
+
+def rebatch(tree: Tree, old: Sequence[int], new: Sequence[int]) -> Tree:
+    """Reshape the batch axes of every tensor in a record, or in any nest of records."""
+    return pytree.tree_map(lambda tensor: tensor.reshape((*new, *tensor.shape[len(old) :])), tree)
 
 
 def state_of(design: Design) -> State:

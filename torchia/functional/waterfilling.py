@@ -38,39 +38,34 @@ def water_fill(
     """
     floor = torch.zeros_like(gain) if floor is None else floor
     weight = torch.ones_like(gain) if weight is None else weight
-    live = (gain * budget[..., None] > WEAKEST_SNR) & (weight > 0)
-    weight = weight * live
-    ground = floor + torch.where(live, gain, 1.0).reciprocal()
-    spare = (budget - floor.sum(-1)).clamp(min=0)
-
-    def level(nu: Tensor) -> Tensor:
-        return weight / torch.where(live, price + nu[..., None], 1.0)
+    dead = (gain * budget[..., None] <= WEAKEST_SNR) | (weight <= 0)
+    weight, price = weight.masked_fill(dead, 0.0), price.masked_fill(dead, 1.0)
+    ground = floor + gain.masked_fill(dead, 1.0).reciprocal()
+    shore = ground * (1 - 4 * linalg.epsilon(gain))
+    spare = (budget[..., None] - floor.sum(-1, keepdim=True)).clamp(min=0)
 
     def newton(nu: Tensor) -> Tensor:
         """A step on the reciprocal of the total level, which is concave and almost linear in ν."""
-        levels = level(nu)
-        wet = live & (levels >= ground * (1 - 4 * linalg.epsilon(gain)))
-        levels = levels * wet
-        total, wanted = levels.sum(-1), spare + (ground * wet).sum(-1)
-        slope = linalg.divide(levels * levels, weight).sum(-1)
-        step = linalg.divide(total - wanted, wanted) * linalg.divide(total, slope)
-        return (nu + step).clamp(min=0)
+        cost = price + nu
+        level = weight / cost
+        wet = (level >= shore).to(level.dtype)
+        level = level * wet
+        total, wanted = level.sum(-1, keepdim=True), spare + (ground * wet).sum(-1, keepdim=True)
+        slope = (level / cost).sum(-1, keepdim=True)
+        return nu + linalg.divide(total - wanted, wanted) * linalg.divide(total, slope)
 
     with torch.no_grad():
         # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
-        least = (weight / (ground + spare[..., None]) - price).amax(-1).clamp(min=0)
-        nu = least
-        for _ in range(2 + math.ceil(math.log2(gain.shape[-1]))):
+        nu = least = (weight / (ground + spare) - price).amax(-1, keepdim=True).clamp(min=0)
+        for _ in range(1 + math.ceil(math.log2(gain.shape[-1]))):
             nu = torch.maximum(newton(nu), least)
     # One step at the root carries the gradient of the implicit function.
-    nu = newton(nu)
-    nu = nu + (least / 2 - nu).clamp(min=0).detach()
-    return fit_budget(floor + (level(nu) - ground).clamp(min=0), floor, budget), nu
+    nu = newton(nu).clamp(min=least / 2)
+    return fit_budget(floor + weight / (price + nu) - ground, floor, budget), nu[..., 0]
 
 
 def fit_budget(power: Tensor, floor: Tensor, budget: Tensor) -> Tensor:
     """Raise ``[..., S]`` powers to their floors, then scale what is above to fit the budget."""
     extra = (power - floor).clamp(min=0)
     total, spare = extra.sum(-1), (budget - floor.sum(-1)).clamp(min=0)
-    over = total > spare
-    return floor + extra * torch.where(over, linalg.divide(spare, total * over), 1.0)[..., None]
+    return floor + extra * linalg.divide(spare, torch.maximum(total, spare))[..., None]

@@ -89,7 +89,7 @@ def map_leaves(expression: Expression, change: Callable[[Access], Expression]) -
     return Formula(expression.template, operands)
 
 
-def simplify(loop: Loop) -> Loop:
+def simplify(loop: Loop, *, merge: bool = True) -> Loop:
     """Drop axes of size one, follow the target's memory order, and merge axes that run as one."""
     accesses = [*loop.targets, *loop.reads]
     axes = [axis for axis, size in enumerate(loop.sizes) if size != 1]
@@ -98,7 +98,7 @@ def simplify(loop: Loop) -> Loop:
     sizes: list[int] = []
     for axis in axes:
         size = loop.sizes[axis]
-        if kept and all(a.strides[kept[-1]] == a.strides[axis] * size for a in accesses):
+        if merge and kept and all(a.strides[kept[-1]] == a.strides[axis] * size for a in accesses):
             kept.pop()
             size *= sizes.pop()
         kept.append(axis)

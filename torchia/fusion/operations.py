@@ -41,6 +41,7 @@ _TEMPLATES = {
     "logical_not": "truth({0} == ZERO)",
     "tanh_backward": "({0} * (ONE - {1} * {1}))",
     "sigmoid_backward": "({0} * {1} * (ONE - {1}))",
+    "threshold": "select(truth({0} <= {1}), {2}, {0})",
     "threshold_backward": "select(truth({1} <= {2}), ZERO, {0})",
 }
 _LOGIC = {"bitwise_and": PRODUCT, "bitwise_or": "max({0}, {1})", "bitwise_not": "(ONE - {0})"}

@@ -14,7 +14,7 @@ def optimize(program: Program) -> None:
     loops = _share_repeats(loops, program.outputs)
     for copies_only in (True, False):
         loops = _drop_dead(_inline(loops, program.outputs, copies_only), program.outputs)
-    program.loops = loops
+    program.loops = [simplify(loop) for loop in loops]
 
 
 def _drop_dead(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
@@ -70,7 +70,7 @@ def _inline(loops: list[Loop], outputs: Sequence[int], copies_only: bool) -> lis
             target = loop.targets[0].buffer
             movable = _is_copy(loop.value) if copies_only else readers[target] == 1
             if settled and movable and loop.reduction is None and target not in outputs:
-                producers[target] = loop
+                producers[target] = simplify(loop)
         result.append(loop)
     return result
 
@@ -93,9 +93,7 @@ def _absorb(loop: Loop, producers: dict[int, Loop], may_repeat: bool) -> Loop:
         value = _value_at(producer, access, loop.sizes) if growth <= max(room, 0) else None
         if value is not None:
             values[access], room = value, room - growth
-    if not values:
-        return loop
-    return simplify(loop._replace(value=map_leaves(loop.value, lambda a: values.get(a, a))))
+    return loop._replace(value=map_leaves(loop.value, lambda a: values.get(a, a)))
 
 
 def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Expression | None:

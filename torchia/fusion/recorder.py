@@ -79,7 +79,7 @@ class Recorder:
 
     def emit(self, loop: Loop) -> None:
         if loop.count:
-            self.program.loops.append(simplify(loop))
+            self.program.loops.append(simplify(loop, merge=False))
 
     def _constant(self, tensor: Tensor) -> int:
         whole = torch.empty(0, dtype=tensor.dtype.to_real()).set_(tensor.untyped_storage())

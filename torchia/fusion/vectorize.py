@@ -1,5 +1,6 @@
 """Runs a module that treats networks independently through compiled code, gradients included."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -36,7 +37,7 @@ class Vectorizer:
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
         settings, shared = _describe(module)
         networks, rank = math.prod(batch), len(batch)
-        if not networks or not _suits_lanes(tensors, networks, list(shared.values())):
+        if not networks or settings is None or not _suits_lanes(tensors, networks, list(shared.values())):
             return module(*args, **kwargs)
 
         forms = tuple([(x.shape[rank:], x.dtype) if isinstance(x, Tensor) else x for x in leaves])
@@ -112,7 +113,9 @@ class _Plan:
     def __init__(
         self, module: nn.Module, structure: Any, leaves: list[Any], shared: dict[str, Tensor]
     ) -> None:
-        self._module, self._structure, self._names = module, structure, list(shared)
+        # A copy, since the settings may change before the backward pass is traced.
+        self._module = copy.deepcopy(module, {id(tensor): tensor for tensor in shared.values()})
+        self._structure, self._names = structure, list(shared)
         self._blanks = [... if isinstance(leaf, Tensor) else leaf for leaf in leaves]
         self.dtype = next(leaf for leaf in leaves if isinstance(leaf, Tensor)).dtype.to_real()
         self.forward = _Kernel(self.call, len(shared), self.dtype)
@@ -176,16 +179,22 @@ class _Differentiable(torch.autograd.Function):
         return None, *(found.get(n) for n in range(len(inputs)))
 
 
-def _describe(module: nn.Module) -> tuple[str, dict[str, Tensor]]:
-    """Every setting that a trace would freeze, and the parameters and buffers, which stay live."""
+def _describe(module: nn.Module) -> tuple[str | None, dict[str, Tensor]]:
+    """Every setting that a trace would freeze, and the parameters and buffers, which stay live.
+
+    The settings are ``None`` if one needs a gradient or has a state, and so cannot be frozen.
+    """
     settings: list[Any] = []
     shared: dict[str, Tensor] = {}
     seen: set[int] = set()
     for path, part in module.named_modules():
         settings.append(type(part))
         for name, value in vars(part).items():
-            if name not in _MODULE_INTERNALS:
-                settings.append((id(value), value._version) if isinstance(value, Tensor) else value)
+            if name in _MODULE_INTERNALS:
+                continue
+            if isinstance(value, torch.Generator) or getattr(value, "requires_grad", False):
+                return None, {}
+            settings.append(value.tolist() if hasattr(value, "tolist") else value)
         for name, tensor in (*part._parameters.items(), *part._buffers.items()):
             if tensor is not None and id(tensor) not in seen:
                 seen.add(id(tensor))

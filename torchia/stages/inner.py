@@ -54,7 +54,8 @@ class SLNRBeamformer(nn.Module):
         checks.require_count(hidden, "hidden", minimum=0)
         if not -100 <= target_db <= 100:
             raise ValueError(f"target_db must lie between -100 and 100, but is {target_db}")
-        self.form, self.target = form, 10 ** (target_db / 10)
+        self.form, self.target_db = form, target_db
+        self.learn, self.rounds, self.hidden = learn, rounds, hidden
         priced = learn and form == "priced"
         self.multiplier_offset = Offset(learn and form == "target", rounds, limit=8.0)
         self.regulariser_offset = Offset(learn and form != "target", rounds, limit=3.0)
@@ -92,7 +93,7 @@ class SLNRBeamformer(nn.Module):
         leakage = heard.mH @ (price.flatten(-3)[..., None, :, None] * heard)
         matrix = linalg.rescale(linalg.add_identity(leakage, regulariser))
         beams = linalg.normalize(linalg.solve(matrix, linalg.normalize(own.mH)))
-        inner = beams.unflatten(-1, price.shape[-2:]).movedim(-2, -3)
+        inner = links.by_user(beams, price)
         if isinstance(momentum, Tensor):
             inner = linalg.normalize(inner + momentum * (inner - design.inner))
         return with_state(design.replace(inner=inner, feasible=None), floor=None)
@@ -105,7 +106,7 @@ class SLNRBeamformer(nn.Module):
         relative = linalg.divide(price, price.mean((-3, -2, -1), keepdim=True))
         offset = self.price_offset(state) + self.price_exponent(state) * (relative + 1e-3).log()
         if self.network is not None:
-            beams = design.inner.mT.flatten(-3, -2)
+            beams = links.side_by_side(design.inner).mT
             gain = linalg.abs2((own * beams).sum(-1)).view_as(price)
             reach = linalg.abs2(own).sum(-1).view_as(price)
             features = [
@@ -134,7 +135,7 @@ class SLNRBeamformer(nn.Module):
             signal,
             in_cell,
             out_of_cell,
-            self.target,
+            10 ** (self.target_db / 10),
             state.served.shape[-1],
             multiplier_scale=self.multiplier_offset.factor(state),
         )

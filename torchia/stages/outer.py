@@ -59,22 +59,16 @@ class GrassmannTracker(nn.Module):
         self.dim, self.steps, self.step_size = dim, steps, step_size
         self.priced, self.signal_weight = priced, signal_weight
         self.gate, self.adaptive_gate = gate, adaptive_gate
+        self.learn, self.rounds = learn, rounds
         self.step_offset = Offset(learn, rounds, steps, limit=3.0)
         self.conjugacy_offset = Offset(learn, rounds, steps - 1, limit=3.0)
         self.signal_offset = Offset(learn and priced, rounds, limit=4.0)
 
     def start(self, csi: CSI, design: Design) -> Design:
         """A cold start: the span of the cell's beams. With m = M there is nothing to track."""
-        beams = design.directions * state_of(design).served[..., None, :]
-        beams = beams.movedim(-3, -1).flatten(-2)
-        antennas, count = beams.shape[-2:]
         dim = outer_dim(self.dim, design)
-        if dim == antennas and self.priced:
-            return design.with_outer(None)
-        if dim < count:
-            beams = beams @ eigen.dominant(beams.mH @ beams, dim)
-        blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
-        return design.with_outer(linalg.orthonormalize(torch.cat([beams, blank], -1)))
+        idle = self.priced and dim == csi.h.shape[-1]
+        return design.with_outer(None if idle else span_of_beams(design, dim))
 
     def forward(self, csi: CSI, design: Design) -> Design:
         csi = csi.whitened()
@@ -134,6 +128,15 @@ def outer_dim(dim: int | None, design: Design) -> int:
             f"{antennas} transmit antennas"
         )
     return min(users * streams, antennas) if dim is None else dim
+
+
+def span_of_beams(design: Design, dim: int) -> Tensor:
+    """An orthonormal basis of each cell's beams, cut down or filled up to ``dim`` columns."""
+    beams = links.side_by_side(design.directions * state_of(design).served[..., None, :])
+    if dim < beams.shape[-1]:
+        beams = beams @ eigen.dominant(beams.mH @ beams, dim)
+    blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
+    return linalg.orthonormalize(torch.cat([beams, blank], -1))
 
 
 def leakage_matrix(csi: CSI) -> Tensor:

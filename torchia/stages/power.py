@@ -57,6 +57,7 @@ class EEPowerAllocator(nn.Module):
         self.objective, self.cooperative = objective, cooperative
         self.steps, self.damping = steps, damping
         self.power_model = power_model or PowerModel()
+        self.learn, self.rounds, self.hidden = learn, rounds, hidden
         self.damping_offset = Offset(learn, rounds, steps, limit=1 - damping)
         self.interference_offset = Offset(learn, rounds, steps, limit=2.0)
         self.efficiency_offset = Offset(learn and objective == "ee", rounds, steps, limit=2.0)
@@ -68,7 +69,7 @@ class EEPowerAllocator(nn.Module):
             return design
         csi, state, power = csi.whitened(), state_of(design), design.power / 4
         gains = links.gains(csi, links.arrivals(csi.h, design.directions), design.combiner)
-        watt = self._efficiency_price(csi, state, gains.sinr(power), power)
+        watt = self._efficiency_price(csi, state, gains.at(power)[0] * power, power)
         if state.price is not None:
             watt = torch.maximum(watt, linalg.divide(state.price.sum((-2, -1)), power.sum((-2, -1))))
         return with_state(design.replace(power=power), power_price=watt)
@@ -77,15 +78,14 @@ class EEPowerAllocator(nn.Module):
         csi, state = csi.whitened(), state_of(design)
         arrived = links.arrivals(csi.h, design.directions)
         gains = links.gains(csi, arrived, links.mmse_combiner(csi, arrived, design.power))
-        own, harm = gains.own.reshape(design.power.shape), self._counted(gains.cross, design)
+        harm = self._counted(gains.cross, design)
         weight = state.weight[..., None] * state.served
-        floor = torch.zeros_like(own) if state.floor is None else state.floor
+        floor = torch.zeros_like(design.power) if state.floor is None else state.floor
         power = design.power if state.floor is None else _fit(design.power, floor, state)
 
         for step in range(self.steps):
-            gain = own / gains.disturbance(power)
-            price = (weight * gains.price(power)).flatten(-3)
-            interference = (price[..., None] * harm).sum(-2).view(power.shape)
+            gain, price = gains.at(power)
+            interference = ((weight * price).flatten(-3)[..., None] * harm).sum(-2).view(power.shape)
             efficiency = self._efficiency_price(csi, state, gain * power, power)
 
             interference = interference * self.interference_offset.factor(state, step)

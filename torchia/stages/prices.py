@@ -18,7 +18,7 @@ def interference_prices(csi: CSI, design: Design) -> tuple[Tensor, Tensor]:
 
 def price_through(csi: CSI, design: Design, arrived: Tensor, combiner: Tensor) -> Tensor:
     """ω as seen through the given combiners, times each user's weight."""
-    price = links.gains(csi, arrived, combiner).price(design.power)
+    _, price = links.gains(csi, arrived, combiner).at(design.power)
     return state_of(design).weight[..., None] * price
 
 

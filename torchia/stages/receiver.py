@@ -30,6 +30,7 @@ class MMSEReceiver(nn.Module):
 
     def __init__(self, *, learn: bool = False, rounds: int = 1) -> None:
         super().__init__()
+        self.learn, self.rounds = learn, rounds
         self.momentum = Offset(learn, max(1, rounds - 1), limit=1.5)
 
     def forward(self, csi: CSI, design: Design, **observed: object) -> Design:
@@ -86,7 +87,7 @@ class FDPMReceiver(nn.Module):
         if not 0 < step < 1:
             raise ValueError(f"step must lie between 0 and 1, but is {step}")
         self.snapshots, self.step, self.seed = snapshots, step, seed
-        self.form, self.backtracking = form, backtracking
+        self.form, self.backtracking, self.learn = form, backtracking, learn
         self.step_offset = Offset(learn, 1, min(self.KNOTS, snapshots), limit=5.0)
 
     def forward(

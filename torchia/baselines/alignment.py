@@ -1,0 +1,120 @@
+"""Interference alignment by alternating over the network and its reverse.
+
+Both schemes are from Gomadam, Cadambe and Jafar (2011). They take the estimate as exact, and share
+the whole budget equally among the streams.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia import checks, eigen, linalg, links
+from torchia.checks import TensorLike
+from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.records import CSI, Design, state_of
+
+TIE_BREAK = 1e-3
+
+
+class _Alternating(Method):
+    def __init__(
+        self,
+        max_power: TensorLike = DEFAULT_MAX_POWER,
+        rounds: int = 500,
+        *,
+        streams: TensorLike = 1,
+    ) -> None:
+        super().__init__(max_power, rounds, streams=streams)
+
+    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+        return design.with_outer(None).replace(power=equal_power(state_of(design)))
+
+
+class MinLeakage(_Alternating):
+    """Sets V ``[..., B, K, M, d]``, then U, to the minor eigenvectors of their interference.
+
+    Each half of a round lowers the total leakage Σ P·‖UᴴHV‖².
+
+    Example:
+        >>> h = torch.randn(3, 1, 3, 2, 2, dtype=torch.cdouble, generator=torch.Generator())
+        >>> leaked, _ = alignment_residuals(h, MinLeakage()(CSI(h)))
+        >>> bool(leaked < 1e-6)
+        True
+    """
+
+    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        served, power = state_of(design).served, design.power
+        heard = links.heard_channels(csi.h, design.combiner * served[..., None, :])
+        reverse = heard.mH[..., None, :, :].expand(*power.shape[:-1], -1, -1)
+        inner = _quietest(reverse, power.shape[-1])
+        arrived = links.arrivals(csi.h, inner * linalg.sqrt(power)[..., None, :])
+        return design.replace(inner=inner, combiner=_quietest(arrived, power.shape[-1]))
+
+
+def _quietest(arrived: Tensor, streams: int) -> Tensor:
+    """The directions in which the others' columns of ``[..., B, K, size, S]`` are weakest."""
+    matrix = -linalg.rescale(links.interference_covariance(arrived, 0.0))
+    size, interferers = arrived.shape[-2], arrived.shape[-1] - streams
+    if size - interferers > streams:  # Many directions are silent: take the one with most signal.
+        signal = links.wanted(arrived)
+        matrix = matrix + TIE_BREAK * linalg.rescale(signal @ signal.mH)
+    return eigen.dominant(matrix, streams)
+
+
+class MaxSINR(_Alternating):
+    """Sets V ``[..., B, K, M, d]``, then U, to J⁻¹ times each stream's channel, in unit columns.
+
+    J is the covariance of interference and noise, in the reverse network and then the forward one.
+
+    Example:
+        >>> MaxSINR(rounds=5)(CSI(torch.ones(3, 1, 3, 2, 2))).inner.shape
+        torch.Size([3, 1, 2, 1])
+    """
+
+    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        heard = links.heard_channels(csi.h, design.combiner)
+        covariance = heard.mH @ (design.power.flatten(-3)[..., None, :, None] * heard)
+        covariance = linalg.rescale(linalg.add_identity(covariance, 1.0))
+        beams = linalg.solve(covariance, linalg.normalize(links.own_streams(heard).mH))
+        inner = links.by_user(linalg.normalize(beams), design.power)
+        combiner = links.mmse_combiner(csi.exact(), links.arrivals(csi.h, inner), design.power)
+        return design.replace(inner=inner, combiner=combiner)
+
+
+def alignment_residuals(h: TensorLike, design: Design) -> tuple[Tensor, Tensor]:
+    """How well a design meets the alignment conditions: UᴴHW = 0 across users, rank d within.
+
+    Returns:
+        The leaked power over the wanted power after the combiners, ``[...]``; and whether each
+        user's UᴴHW has as high a rank as it has streams with power, ``[..., B, K]``.
+
+    Example:
+        >>> csi = CSI(torch.ones(2, 1, 2, 1, 1))
+        >>> alignment_residuals(csi.h, MinLeakage(rounds=1)(csi))
+        (tensor(1.), tensor([[True],
+                [True]]))
+    """
+    h = checks.as_channel(h)
+    h = linalg.rescale(h.flatten(-5, -2)).view(h.shape)
+    design = design.to(h.dtype)
+    sent = design.power > 0
+    heard = (design.combiner * sent[..., None, :]).mH @ links.arrivals(h, design.precoder)
+    signal = links.wanted(heard)
+    leaked, wanted = (linalg.abs2(x).sum((-4, -3, -2, -1)) for x in (links.unwanted(heard), signal))
+    scale = linalg.norm(links.own_links(h)) * linalg.norm(design.precoder)
+    rank = torch.linalg.matrix_rank(signal, atol=100 * linalg.epsilon(h) * scale.detach())
+    return leaked / wanted, rank == sent.sum(-1)
+
+
+def is_proper(
+    cells: int, users: int, receive_antennas: int, transmit_antennas: int, streams: int = 1
+) -> bool:
+    """The counting bound M + N ≥ (BK + 1)d, without which generic channels cannot be aligned.
+
+    Example:
+        >>> is_proper(3, 1, 2, 2), is_proper(3, 4, 2, 8)
+        (True, False)
+    """
+    fits = streams <= receive_antennas and users * streams <= transmit_antennas
+    return fits and transmit_antennas + receive_antennas >= (cells * users + 1) * streams

@@ -1,0 +1,102 @@
+"""Closed-form precoders, with which each station serves its own cell at full power."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia import eigen, linalg, links
+from torchia.checks import TensorLike
+from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.records import CSI, Design, State, state_of
+
+
+class _Linear(Method):
+    def __init__(
+        self,
+        max_power: TensorLike = DEFAULT_MAX_POWER,
+        *,
+        streams: TensorLike = 1,
+        equal_power: bool = False,
+    ) -> None:
+        super().__init__(max_power, 1, streams=streams)
+        self.equal_power = equal_power
+
+    def _beams(self, rows: Tensor, state: State) -> Tensor:
+        raise NotImplementedError
+
+    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        state = state_of(design)
+        beams = self._beams(stream_channels(links.own_links(csi.h), state), state)
+        beams = links.by_user(linalg.rescale(beams), design.power)
+        power = equal_power(state)
+        if not self.equal_power:
+            share = linalg.abs2(beams).sum(-2) * state.served
+            power = linalg.divide(share, share.sum((-2, -1), keepdim=True))
+            power = power * state.budget[..., None, None]
+        design = design.replace(outer=None, inner=linalg.normalize(beams), power=power)
+        return with_mmse_combiner(csi.exact(), design)
+
+
+class MRT(_Linear):
+    """Maximum-ratio transmission: W ∝ Gᴴ, ``[..., B, K, M, d]``.
+
+    G stacks, for each user of the cell, its d dominant left singular vectors times its channel.
+    W is scaled as a whole to the budget, or column by column with ``equal_power``.
+
+    Example:
+        >>> MRT(5.0)(CSI(torch.tensor([1.0, 2.0]).reshape(1, 2, 1, 1, 1))).power.flatten()
+        tensor([1.0000, 4.0000])
+    """
+
+    def _beams(self, rows: Tensor, state: State) -> Tensor:
+        return rows.mH
+
+
+class ZF(_Linear):
+    """Zero-forcing: W ∝ Gᴴ(GGᴴ)⁻¹, ``[..., B, K, M, d]``, with G and the scaling as in `MRT`.
+
+    Example:
+        >>> h = torch.diag(torch.tensor([1.0, 2.0])).reshape(1, 2, 1, 1, 2)
+        >>> ZF(5.0)(CSI(h)).power.flatten().round()
+        tensor([4., 1.])
+    """
+
+    def _beams(self, rows: Tensor, state: State) -> Tensor:
+        return zero_forcing(rows, state, regularised=False)
+
+
+class RZF(_Linear):
+    """Regularised zero-forcing: W ∝ Gᴴ(GGᴴ + (Kd·δ²/P_T)·I)⁻¹, with G and the scaling as in `MRT`.
+
+    Example:
+        >>> RZF(4.0, equal_power=True)(CSI(torch.ones(1, 2, 1, 1, 3))).power.flatten()
+        tensor([2., 2.])
+    """
+
+    def _beams(self, rows: Tensor, state: State) -> Tensor:
+        return zero_forcing(rows, state, regularised=True)
+
+
+def stream_channels(own: Tensor, state: State) -> Tensor:
+    """Reduce each user of ``[..., B, K, N, m]`` to its dominant directions, ``[..., B, Kd, m]``."""
+    scaled = linalg.rescale(own)
+    left = eigen.dominant(scaled @ scaled.mH, state.served.shape[-1])
+    return ((left.mH @ own) * state.served[..., None]).flatten(-3, -2)
+
+
+def zero_forcing(rows: Tensor, state: State, *, regularised: bool) -> Tensor:
+    """Gᴴ(GGᴴ + rI)⁻¹, ``[..., B, m, Kd]``. With more streams than dimensions, least squares."""
+    served = state.served.flatten(-2).to(state.budget.dtype)
+    load = served.sum(-1) / state.budget * regularised
+    if rows.shape[-2] > rows.shape[-1]:
+        return linalg.solve(linalg.add_identity(rows.mH @ rows, load), rows.mH)
+    gram = linalg.add_identity(rows @ rows.mH, load)
+    # An empty seat has a row of zeros, which would make the matrix singular.
+    gram = gram + (1 - served)[..., None] * linalg.eye(served.shape[-1], served)
+    return linalg.solve(gram, rows).mH
+
+
+def with_mmse_combiner(csi: CSI, design: Design) -> Design:
+    arrived = links.arrivals(csi.h, design.directions)
+    return design.replace(combiner=links.mmse_combiner(csi, arrived, design.power))

@@ -1,0 +1,154 @@
+"""The paper's two rivals, as read from its section V and from their abstracts.
+
+Both take the estimate as exact, and share the whole budget equally among the streams.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia import checks, eigen, grassmann, linalg, links
+from torchia.baselines.linear import stream_channels, with_mmse_combiner, zero_forcing
+from torchia.checks import TensorLike
+from torchia.functional import minor_subspace
+from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.records import CSI, Design, state_of, with_state
+from torchia.stages.outer import outer_dim, span_of_beams
+
+
+class _TwoTier(Method):
+    def __init__(
+        self,
+        max_power: TensorLike,
+        rounds: int,
+        streams: TensorLike,
+        outer_dim: int | None,
+        forgetting: float,
+    ) -> None:
+        super().__init__(max_power, rounds, streams=streams)
+        checks.require_count(1 if outer_dim is None else outer_dim, "outer_dim")
+        if not 0 <= forgetting < 1:
+            raise ValueError(f"forgetting must be at least 0 and below 1, but is {forgetting}")
+        self.outer_dim, self.forgetting = outer_dim, forgetting
+
+    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+        state = state_of(design)
+        signal = links.weighted_gram(csi.h, links.own_cell(csi.h, csi.h.shape[-3]))
+        if state.mean_signal is not None:
+            signal = self.forgetting * state.mean_signal + (1 - self.forgetting) * signal
+        dim = outer_dim(self.outer_dim, design)
+        if design.outer is None or design.outer.shape[-1] != dim:
+            design = with_state(design.with_outer(span_of_beams(design, dim)), last_phi=None)
+        return with_state(design.replace(power=equal_power(state)), mean_signal=signal)
+
+    def _matrices(self, csi: CSI, design: Design) -> tuple[Tensor, Tensor, Tensor]:
+        """F, the leakage Φ and the signal S."""
+        signal = state_of(design).mean_signal
+        assert design.outer is not None and signal is not None
+        others = 1 - links.own_cell(csi.h, csi.h.shape[-3])
+        return design.outer, links.weighted_gram(csi.h, others), signal
+
+    def _inside(self, csi: CSI, design: Design, outer: Tensor, *, regularised: bool) -> Design:
+        state = state_of(design)
+        rows = stream_channels(links.own_links(csi.h) @ outer[..., None, :, :], state)
+        beams = links.by_user(zero_forcing(rows, state, regularised=regularised), design.power)
+        design = design.replace(outer=outer, inner=linalg.normalize(linalg.rescale(beams)))
+        return with_mmse_combiner(csi.exact(), design) if state.final else design
+
+
+class ChenLau(_TwoTier):
+    """Chen and Lau (2014): F, ``[..., B, M, m]``, tracks the minor subspace of Φ − wS.
+
+    A round is one gradient step, and a warm start first compensates for the change in that matrix.
+    Inside F the station zero-forces.
+
+    Args:
+        max_power: P_T in watts.
+        rounds: The count of gradient steps.
+        streams: d, for all users, or for each ``[B, K]``.
+        outer_dim: m; min(Kd, M) if not given.
+        signal_weight: w.
+        forgetting: The share of the last slot's S that is kept. Use it for correlated channels.
+
+    Example:
+        >>> ChenLau(rounds=5)(CSI(torch.ones(3, 4, 3, 2, 8))).outer.shape
+        torch.Size([3, 8, 4])
+    """
+
+    def __init__(
+        self,
+        max_power: TensorLike = DEFAULT_MAX_POWER,
+        rounds: int = 100,
+        *,
+        streams: TensorLike = 1,
+        outer_dim: int | None = None,
+        signal_weight: float = 1.0,
+        forgetting: float = 0.0,
+    ) -> None:
+        super().__init__(max_power, rounds, streams, outer_dim, forgetting)
+        checks.require_positive(signal_weight, "signal_weight", or_zero=True)
+        self.signal_weight = signal_weight
+
+    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+        design = super()._start(csi, design, warm=warm)
+        outer, leakage, signal = self._matrices(csi, design)
+        matrix, last = leakage - self.signal_weight * signal, state_of(design).last_phi
+        if last is not None:
+            design = design.with_outer(_compensate(outer, matrix, last))
+        return with_state(design, last_phi=matrix)
+
+    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        matrix = state_of(design).last_phi
+        assert design.outer is not None and matrix is not None
+        outer = minor_subspace(matrix, design.outer, steps=1)
+        return self._inside(csi, design, outer, regularised=False)
+
+
+def _compensate(outer: Tensor, matrix: Tensor, last: Tensor) -> Tensor:
+    """One conjugate-gradient step on the linearised condition that F stays optimal."""
+    scale = linalg.norm(matrix)[..., None, None]
+    matrix, last = linalg.divide(matrix, scale), linalg.divide(last, scale)
+    path = grassmann.Geodesic(outer, grassmann.project(outer, (last - matrix) @ outer))
+    bend = matrix @ path.heading - path.heading @ (outer.mH @ matrix @ outer)
+    angle = linalg.divide(path.speed, linalg.inner_product(path.heading, bend))
+    return path.follow(angle.clamp(max=grassmann.MAX_ANGLE), path.heading)[0]
+
+
+class TraceQuotient(_TwoTier):
+    """Kim, Lee and Sung (2015): F, ``[..., B, M, m]``, maximises tr(FᴴSF) / tr(Fᴴ(Φ + rI)F).
+
+    Here r = Kd·δ²/(m·P_T). A round takes the dominant eigenvectors of S − q(Φ + rI) at the current
+    quotient q. Inside F the station uses regularised zero-forcing.
+
+    Args:
+        max_power: P_T in watts.
+        rounds: The count of iterations.
+        streams: d, for all users, or for each ``[B, K]``.
+        outer_dim: m; min(Kd, M) if not given.
+        forgetting: The share of the last slot's S that is kept. Use it for correlated channels.
+
+    Example:
+        >>> TraceQuotient(outer_dim=6)(CSI(torch.ones(3, 4, 3, 2, 8))).outer.shape
+        torch.Size([3, 8, 6])
+    """
+
+    def __init__(
+        self,
+        max_power: TensorLike = DEFAULT_MAX_POWER,
+        rounds: int = 20,
+        *,
+        streams: TensorLike = 1,
+        outer_dim: int | None = None,
+        forgetting: float = 0.0,
+    ) -> None:
+        super().__init__(max_power, rounds, streams, outer_dim, forgetting)
+
+    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        state = state_of(design)
+        outer, leakage, signal = self._matrices(csi, design)
+        dim, count = outer.shape[-1], state.served.to(state.budget.dtype).sum((-2, -1))
+        leaked = linalg.quadratic_form(leakage, outer).sum(-1).clamp(min=0) + count / state.budget
+        quotient = linalg.divide(linalg.quadratic_form(signal, outer).sum(-1), leaked)
+        outer = eigen.dominant(signal - quotient[..., None, None] * leakage, dim, subspace=True)
+        return self._inside(csi, design, outer, regularised=True)

@@ -1,0 +1,64 @@
+"""What a validation draws in TensorBoard, beyond its plain scalars."""
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from torchia import linalg
+from torchia.pipeline import Pipeline
+from torchia.records import Design
+from torchia.stages.learned import Offset
+
+
+def orthonormality_error(design: Design) -> Tensor:
+    """The largest entry of FᴴF − I, and the largest error in a unit column of V or U."""
+    errors = [(linalg.abs2(x).sum(-2) - 1).abs().max() for x in (design.inner, design.combiner)]
+    if design.outer is not None:
+        errors.append(linalg.add_identity(design.outer.mH @ design.outer, -1.0).abs().max())
+    return torch.stack(errors).max()
+
+
+def write(
+    module: lightning.LightningModule, pipeline: Pipeline, by_round: dict[str, list[float]], wmmse: float
+) -> None:
+    """Each learned step, and a figure of the objective against the round."""
+    for logger in module.loggers:
+        if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
+            writer, step = logger.experiment, module.global_step
+            writer.add_figure("quality_against_round", _figure(by_round, wmmse), step, close=False)
+            for tag, value in _learned_steps(pipeline).items():
+                writer.add_scalar(tag, value, step)
+
+
+def overlay(module: lightning.LightningModule) -> None:
+    """Put the three objectives in one chart, under TensorBoard's Custom Scalars."""
+    chart = ["Multiline", ["val/learned", "val/analytic", "val/wmmse"]]
+    for logger in module.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            logger.experiment.add_custom_scalars({"validation": {"objective": chart}})
+
+
+def _learned_steps(pipeline: Pipeline) -> dict[str, float]:
+    steps = {}
+    for name, offset in pipeline.named_modules():
+        if isinstance(offset, Offset) and offset.raw is not None:
+            for index, values in enumerate(offset.bounded(offset.raw.detach()), start=1):
+                for step, value in enumerate(values.flatten().tolist(), start=1):
+                    suffix = f"_step{step}" if values.ndim else ""
+                    steps[f"steps.{name}/round{index}{suffix}"] = value
+    return steps
+
+
+def _figure(by_round: dict[str, list[float]], wmmse: float) -> Figure:
+    figure = Figure(figsize=(5, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for name, values in by_round.items():
+        axes.plot(range(1, len(values) + 1), values, marker="o", label=name)
+    axes.axhline(wmmse, color="black", linestyle="--", label="WMMSE")
+    axes.set(xlabel="Round", ylabel="Objective on the first task")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+    return figure
