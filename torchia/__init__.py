@@ -1,10 +1,41 @@
-"""Differentiable layers for multi-cell MIMO transceiver design under imperfect channel knowledge."""
+"""Differentiable layers for multi-cell MIMO transceiver design under imperfect CSI."""
 
-from torchia import functional, metrics
+from torchia import adapters, baselines, channels, functional, metrics
+from torchia.files.designs import read_design, write_design
+from torchia.files.layout import Channels, arrange
+from torchia.files.pipelines import load, save
+from torchia.files.reader import read_channels
+from torchia.fusion.fused import fuse
 from torchia.pipeline import Pipeline
-from torchia.records import CSI, Design
+from torchia.records import CSI, Design, State
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
-from torchia.fusion.fused import fuse
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CSI",
+    "Channels",
+    "Design",
+    "EEPowerAllocator",
+    "FDPMReceiver",
+    "GrassmannTracker",
+    "MMSEReceiver",
+    "Pipeline",
+    "SLNRBeamformer",
+    "State",
+    "adapters",
+    "arrange",
+    "baselines",
+    "channels",
+    "functional",
+    "fuse",
+    "load",
+    "metrics",
+    "read_channels",
+    "read_design",
+    "save",
+    "write_design",
+]

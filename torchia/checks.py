@@ -13,6 +13,10 @@ from torch import Tensor
 
 TensorLike = Tensor | np.ndarray | float | Sequence[Any]
 
+CHUNK_BYTES = 2**29
+WORKING_BYTES = 64
+"""For each entry of a network's largest arrays: eight copies in single precision."""
+
 
 class TooLarge(ValueError):
     """Something declares a size that cannot fit in memory."""
@@ -67,6 +71,11 @@ def require_all(condition: Tensor, values: Tensor, name: str, rule: str) -> None
         raise ValueError(f"{name} must be {rule}, but is {values[index].item()}{place}")
 
 
+def require_finite(values: Tensor, name: str) -> None:
+    if not values.sum().isfinite():  # The sum spares a large input the memory of a mask.
+        require_all(values.isfinite(), values, name, "finite")
+
+
 def require_positive(value: TensorLike, name: str, *, or_zero: bool = False) -> None:
     """Check numbers and arrays. A tensor passes unread, since reading would stall its device."""
     if isinstance(value, Tensor):
@@ -101,6 +110,21 @@ def require_memory(size: int, what: str) -> None:
             f"{what} would take {size / 1e9:,.1f} GB; the limit is {limit / 1e9:,.1f} GB, "
             "half of this machine's memory"
         )
+
+
+def networks_per_chunk(shape: Sequence[int]) -> int:
+    """How many networks ``(B, K, B, N, M)`` to design at once. It refuses one that cannot fit."""
+    cells, users, _, receive, transmit = shape
+    # Channels, couplings between streams, snapshots, and each station's M×M matrices.
+    per_user = receive * (cells * transmit + receive**2 * cells * users + 128)
+    entries = cells * (users * per_user + transmit**2)
+    require_memory(WORKING_BYTES * entries, f"work on one network of shape {list(shape)}")
+    return max(1, CHUNK_BYTES // (WORKING_BYTES * entries))
+
+
+def require_dbm(value: float, name: str) -> None:
+    if not -300 <= value <= 300:
+        raise ValueError(f"{name} must lie between -300 and 300, but is {value}")
 
 
 def require_version(found: object, newest: int, source: object) -> None:

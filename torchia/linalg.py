@@ -160,7 +160,9 @@ def _solve_2x2(matrix: Tensor, vectors: Tensor) -> Tensor:
     first, second = diagonal(matrix)[..., None].unbind(-2)
     top, bottom = vectors.unbind(-2)
     corner = matrix[..., 1, :1]
-    least = torch.threshold(first + second, negligible(first) / epsilon(first), 1.0) * epsilon(first)
+    least = torch.threshold(first + second, negligible(first) / epsilon(first), 1.0) * epsilon(
+        first
+    )
     inverse = torch.maximum(first, least * epsilon(first)).reciprocal()
     pivot = torch.maximum(second - abs2(corner) * inverse, epsilon(first) * (second + least))
     ratio = corner * inverse

@@ -132,8 +132,10 @@ class Method(nn.Module):
         for index in range(self.rounds):
             design = with_state(design, round=index, final=index == self.rounds - 1)
             # A recomputed round would draw other snapshots from the caller's generator.
-            if self.checkpointing and torch.is_grad_enabled() and not (
-                generator is not None and index == self.rounds - 1
+            if (
+                self.checkpointing
+                and torch.is_grad_enabled()
+                and not (generator is not None and index == self.rounds - 1)
             ):
                 design = checkpoint(self._exact_round, csi, design, observed, use_reentrant=False)
             else:
@@ -199,7 +201,9 @@ def _carry_over(csi: CSI, design: Design, state: State) -> Design:
         lasting = ("power_price", "last_phi", "mean_signal")
         state = state.replace(**{name: getattr(design.state, name) for name in lasting})
     power = design.power * state.served
-    power = power * (state.budget / torch.maximum(power.sum((-2, -1)), state.budget))[..., None, None]
+    power = (
+        power * (state.budget / torch.maximum(power.sum((-2, -1)), state.budget))[..., None, None]
+    )
     return design.replace(power=power, feasible=None, state=state)
 
 

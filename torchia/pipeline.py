@@ -74,6 +74,7 @@ class Pipeline(Method):
         receiver: nn.Module | None = None,
         target_db: float = -10.0,
         gate: float | None = 0.08,
+        adaptive_gate: bool = False,
         learn: bool = False,
         tied: bool = False,
     ) -> "Pipeline":
@@ -88,9 +89,11 @@ class Pipeline(Method):
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
         return cls(
-            GrassmannTracker(outer_dim, gate=gate, **steps),
+            GrassmannTracker(outer_dim, gate=gate, adaptive_gate=adaptive_gate, **steps),
             SLNRBeamformer("target", target_db=target_db, **steps),
-            EEPowerAllocator(objective, cooperative=False, steps=3, power_model=power_model, **steps),
+            EEPowerAllocator(
+                objective, cooperative=False, steps=3, power_model=power_model, **steps
+            ),
             FDPMReceiver(learn=learn) if receiver is None else receiver,
             rounds,
             max_power=max_power,
@@ -192,8 +195,12 @@ def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> 
 def describe(pipeline: Pipeline) -> str:
     """Everything but the tensors, as versioned JSON."""
     stages = {name: stored.describe_stage(getattr(pipeline, name)) for name in STAGE_NAMES}
-    settings = {name: getattr(pipeline, name) for name in ("rounds", "max_power", "streams", "weights")}
-    return json.dumps({"format_version": stored.FORMAT_VERSION, "stages": stages, "settings": settings})
+    settings = {
+        name: getattr(pipeline, name) for name in ("rounds", "max_power", "streams", "weights")
+    }
+    return json.dumps(
+        {"format_version": stored.FORMAT_VERSION, "stages": stages, "settings": settings}
+    )
 
 
 def restore(path: str | Path, *, outer_dim: int | None, **settings: Any) -> Pipeline:

@@ -12,6 +12,8 @@ from torch.utils import _pytree as pytree
 from torchia import checks, linalg
 from torchia.checks import TensorLike
 
+Index = int | slice | Tensor | None
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
@@ -40,7 +42,7 @@ class Record:
         """A copy cut off from the autograd graph."""
         return pytree.tree_map(Tensor.detach, self)
 
-    def __getitem__(self, index: int | slice | Tensor | tuple[int | slice, ...] | None) -> Self:
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
         """Index the leading batch axes."""
         return pytree.tree_map(lambda tensor: tensor[index], self)
 
@@ -151,7 +153,7 @@ class CSI(Record):
     def check(self) -> Self:
         """Refuse NaN, infinity and negative powers, and say where. This reads from the device."""
         variance, noise = self.error_variance, self.noise_power
-        checks.require_all(self.h.isfinite(), self.h, "h", "finite")
+        checks.require_finite(self.h, "h")
         valid = variance.isfinite() & (variance >= 0)
         checks.require_all(valid, variance, "error_variance", "finite and not negative")
         valid = noise.isfinite() & (noise > 0)

@@ -14,6 +14,8 @@ from torchia.records import CSI, Design, state_of
 
 NEWTON_STEPS = 8
 REVIVAL = 0.01
+EE_START = 0.2
+"""The share of the budget at a cold start, since efficient designs use little of it."""
 
 
 class WMMSE(Method):
@@ -55,7 +57,7 @@ class WMMSE(Method):
 
     def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
         if not warm:
-            return design.replace(power=design.power / 4) if self.objective == "ee" else design
+            return design.replace(power=design.power * (EE_START if self.objective == "ee" else 1))
         # WMMSE never turns a silent stream on again, though the channel may now favour it.
         mean = design.power.mean((-2, -1), keepdim=True) * state_of(design).served
         return design.with_outer(None).replace(power=design.power.lerp(mean, REVIVAL))
@@ -78,9 +80,13 @@ class WMMSE(Method):
         if self.objective == "ee":
             rate = (state.weight * linalg.log_det_1p(sinr)).sum((-2, -1))
             consumed = self.power_model.consumed(design.power.sum((-2, -1)), csi.h.shape[-1])
-            load = load + (rate / consumed.sum(-1) / self.power_model.amplifier_efficiency)[..., None]
+            load = (
+                load + (rate / consumed.sum(-1) / self.power_model.amplifier_efficiency)[..., None]
+            )
         target = links.side_by_side(links.own_links(csi.h).mH @ (weight * receiver))
-        beams = _solve_within_budget(linalg.add_identity(heard.mH @ heard, load), target, state.budget)
+        beams = _solve_within_budget(
+            linalg.add_identity(heard.mH @ heard, load), target, state.budget
+        )
 
         beams = links.by_user(beams, design.power)
         design = design.replace(
@@ -119,6 +125,8 @@ def _solve_within_budget(matrix: Tensor, target: Tensor, budget: Tensor) -> Tens
 
         change = inverse(target - target.detach() - (matrix - matrix.detach()) @ solution)
         along = inverse(solution)
-        rise = linalg.divide(linalg.inner_product(solution, change), linalg.inner_product(solution, along))
+        rise = linalg.divide(
+            linalg.inner_product(solution, change), linalg.inner_product(solution, along)
+        )
         solution = solution + change - (rise * (nu[..., 0] > 0))[..., None, None] * along
     return solution * (radius / linalg.norm(solution).detach().clamp(min=1)[..., None, None])

@@ -1,5 +1,6 @@
 """Small-scale fading, its ageing, and the estimates that the stations get of it."""
 
+import abc
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -31,7 +32,7 @@ class Draw(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class Scenario:
+class Scenario(abc.ABC):
     """Fading over a layout. Subclass it and define ``geometry`` for a layout of your own.
 
     The channel ages as H(t) = αH(t−1) + √(1−α²)G(t) with α = J₀(2π·f_d·Ω). The estimate is
@@ -83,7 +84,9 @@ class Scenario:
         if not 0 <= self.error < 1:
             raise ValueError(f"error must be at least 0 and below 1, but is {self.error}")
         if self.angular_spread_deg is not None and not 0 <= self.angular_spread_deg <= 180:
-            raise ValueError(f"angular_spread_deg must be in [0, 180], not {self.angular_spread_deg}")
+            raise ValueError(
+                f"angular_spread_deg must be in [0, 180], not {self.angular_spread_deg}"
+            )
 
     @property
     def shape(self) -> tuple[int, int, int, int, int]:
@@ -97,9 +100,9 @@ class Scenario:
         phase = torch.tensor(2 * math.pi * doppler * self.slot_seconds, dtype=torch.float64)
         return min(float(torch.special.bessel_j0(phase)), 1.0)
 
+    @abc.abstractmethod
     def geometry(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """Each link's gain g and its direction in radians, both ``[count, B, K, B]``."""
-        raise NotImplementedError("Scenario has no layout: use Rayleigh, Hexagonal or a subclass")
 
     def draw(
         self, count: int, seed: int | torch.Generator, *, dtype: torch.dtype = torch.complex64

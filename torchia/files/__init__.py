@@ -1,0 +1,1 @@
+"""Channels, designs and pipelines on disk. The public names are exported by `torchia` itself."""

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,6 +29,11 @@ def replacing(path: str | Path) -> Iterator[Path]:
 def write_text(path: str | Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def safe_name(label: str) -> str:
+    """A label as one harmless part of a path."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", label).strip("_-")[:60] or "run"
 
 
 def new_folder(wanted: Path) -> Path:

@@ -53,7 +53,9 @@ def min_leakage_beams(
     multiplier = torch.where(reachable, linalg.divide(spent, spare * reachable), most)
     multiplier = multiplier.clamp(least, most) * multiplier_scale
 
-    beams = eigen.dominant_generalized(signal, in_cell + multiplier[..., None, None] * leakage, streams)
+    beams = eigen.dominant_generalized(
+        signal, in_cell + multiplier[..., None, None] * leakage, streams
+    )
     # A margin of rounding error keeps the target met when the floor is applied.
     margin = 1 + 16 * linalg.epsilon(signal)
     bracket = linalg.quadratic_form(signal / (target * margin) - leakage, beams)

@@ -50,7 +50,9 @@ def minor_subspace(
         )
     phi = linalg.rescale(matrix)
     phi = linalg.divide(phi, linalg.norm(phi)[..., None, None])
-    point = start.to(phi.dtype).expand(*torch.broadcast_shapes(phi.shape[:-2], start.shape[:-2]), -1, -1)
+    point = start.to(phi.dtype).expand(
+        *torch.broadcast_shapes(phi.shape[:-2], start.shape[:-2]), -1, -1
+    )
     product = phi @ point
     gradient = grassmann.project(point, product)
     direction = -gradient

@@ -79,7 +79,9 @@ def _kernel(loop: Loop) -> str:
         places = ", ".join("&" + _text(a, indices) for a in (*loop.reads, *loop.targets))
         body = f"{_nest(loop, axes)}{loop.value.template}({places});"
     elif loop.reduction is None:
-        body = f"{_nest(loop, axes)}{_text(loop.targets[0], indices)} = {_text(loop.value, indices)};"
+        body = (
+            f"{_nest(loop, axes)}{_text(loop.targets[0], indices)} = {_text(loop.value, indices)};"
+        )
     else:
         body = _reduction(loop, indices)
     return f"  {pointers}\n  {body}\n  return at + {count};\n"

@@ -87,5 +87,7 @@ def fuse(method: Method | Fused) -> Fused:
     if isinstance(method, Fused):
         return method
     if not isinstance(method, Method):
-        raise TypeError(f"fuse takes a Pipeline or a comparison scheme, not {type(method).__name__}")
+        raise TypeError(
+            f"fuse takes a Pipeline or a comparison scheme, not {type(method).__name__}"
+        )
     return Fused(method)

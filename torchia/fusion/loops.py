@@ -104,5 +104,7 @@ def simplify(loop: Loop, *, merge: bool = True) -> Loop:
         kept.append(axis)
         sizes.append(size)
     return loop._replace(sizes=tuple(sizes)).map_accesses(
-        lambda a: Access(a.buffer, a.offset, tuple([a.strides[axis] for axis in kept]), a.is_complex)
+        lambda a: Access(
+            a.buffer, a.offset, tuple([a.strides[axis] for axis in kept]), a.is_complex
+        )
     )

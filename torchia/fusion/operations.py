@@ -110,7 +110,10 @@ def _reduce(
     kept = out.view([1 if axis in dims else size for axis, size in enumerate(x.shape)])
     value = recorder.read(x, x.shape)
     if kind == "mean":
-        kind, value = "sum", Formula(PRODUCT, (value, recorder.read(out.numel() / x.numel(), x.shape)))
+        kind, value = (
+            "sum",
+            Formula(PRODUCT, (value, recorder.read(out.numel() / x.numel(), x.shape))),
+        )
     elif out.dtype == torch.bool:
         value = Formula("truth({0} != ZERO)", (value,))
     reduction = kind if out.numel() < x.numel() else None
@@ -134,7 +137,9 @@ def _matmul(recorder: Recorder, out: Tensor, a: Tensor, b: Tensor) -> None:
     recorder.emit(Loop(shape, (read(out, -2),), value, "sum" if a.shape[-1] > 1 else None))
 
 
-def _addmm(recorder: Recorder, out: Tensor, bias: Tensor, a: Tensor, b: Tensor, **scales: Any) -> None:
+def _addmm(
+    recorder: Recorder, out: Tensor, bias: Tensor, a: Tensor, b: Tensor, **scales: Any
+) -> None:
     _matmul(recorder, out, a, b)
     alpha, beta = scales.get("alpha", 1), scales.get("beta", 1)
     recorder.assign(out, "({0} * {1} + {2} * {3})", out, alpha, bias, beta)
@@ -216,7 +221,14 @@ ROUTINES: dict[str, Callable[..., None]] = {
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_eigh": _eigh,
 }
-_REDUCTIONS = {"sum": "sum", "mean": "mean", "amax": "max", "amin": "min", "any": "max", "all": "min"}
+_REDUCTIONS = {
+    "sum": "sum",
+    "mean": "mean",
+    "amax": "max",
+    "amin": "min",
+    "any": "max",
+    "all": "min",
+}
 
 RULES: dict[str, Callable[..., None]] = {
     **{name: partial(_pointwise, template) for name, template in _TEMPLATES.items()},

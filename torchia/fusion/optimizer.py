@@ -44,7 +44,9 @@ def _share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
     kept = []
 
     def rename(access: Access) -> Access:
-        return access._replace(buffer=renamed[access.buffer]) if access.buffer in renamed else access
+        return (
+            access._replace(buffer=renamed[access.buffer]) if access.buffer in renamed else access
+        )
 
     for loop, settled in zip(loops, _settled(loops), strict=True):
         loop = loop.map_accesses(rename)

@@ -35,7 +35,9 @@ class Recorder:
         if tensor.dtype.to_real() not in (self.dtype, torch.bool, torch.int32, torch.int64):
             raise Unsupported(f"it mixes {tensor.dtype} with {self.dtype}")
         entries = tensor.untyped_storage().nbytes() // tensor.element_size()
-        buffer = self.buffers[storage_key(tensor)] = self.program.new_buffer(entries * slots(tensor))
+        buffer = self.buffers[storage_key(tensor)] = self.program.new_buffer(
+            entries * slots(tensor)
+        )
         self._alive.append(tensor)
         return buffer
 
@@ -46,7 +48,9 @@ class Recorder:
         if not self.varies(tensor):
             source, target = self._constant(tensor), self.allocate(tensor)
             size = self.program.buffer_sizes[target]
-            self.emit(Loop((size,), (Access(target, 0, (1,), False),), Access(source, 0, (1,), False)))
+            self.emit(
+                Loop((size,), (Access(target, 0, (1,), False),), Access(source, 0, (1,), False))
+            )
 
     def access(self, tensor: Tensor, shape: Sequence[int]) -> Access:
         """How to read ``tensor`` when it is broadcast to ``shape``."""

@@ -37,13 +37,19 @@ class Vectorizer:
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
         settings, shared = _describe(module)
         networks, rank = math.prod(batch), len(batch)
-        if not networks or settings is None or not _suits_lanes(tensors, networks, list(shared.values())):
+        if (
+            not networks
+            or settings is None
+            or not _suits_lanes(tensors, networks, list(shared.values()))
+        ):
             return module(*args, **kwargs)
 
         forms = tuple([(x.shape[rank:], x.dtype) if isinstance(x, Tensor) else x for x in leaves])
         plan = self._plans.get((structure, forms, settings))
         if plan is None:
-            plan = self._plans[structure, forms, settings] = _Plan(module, structure, leaves, shared)
+            plan = self._plans[structure, forms, settings] = _Plan(
+                module, structure, leaves, shared
+            )
         inputs = [tensor.to(plan.dtype) for tensor in shared.values()]
         inputs += [tensor.reshape(networks, *tensor.shape[rank:]) for tensor in tensors]
         if not plan.forward.is_worthwhile(inputs):
@@ -141,7 +147,10 @@ class _Plan:
         count, seeded, shared = len(inputs), tuple(seeds), len(self._names)
 
         def pull_back(*tensors: Tensor, again: bool = False) -> list[Tensor]:
-            primal = [x if again else x.detach().requires_grad_(n in wanted) for n, x in enumerate(tensors[:count])]
+            primal = [
+                x if again else x.detach().requires_grad_(n in wanted)
+                for n, x in enumerate(tensors[:count])
+            ]
             with torch.enable_grad():
                 outputs = self.call(*primal)
             pairs = zip((outputs[n] for n in seeded), tensors[count:], strict=True)
@@ -150,8 +159,12 @@ class _Plan:
             grads: Sequence[Tensor] = [torch.zeros_like(target) for target in targets]
             if live:
                 ends, weights = zip(*live, strict=True)
-                grads = torch.autograd.grad(ends, targets, weights, create_graph=again, materialize_grads=True)
-            return [grad[None] if n < shared else grad for n, grad in zip(wanted, grads, strict=True)]
+                grads = torch.autograd.grad(
+                    ends, targets, weights, create_graph=again, materialize_grads=True
+                )
+            return [
+                grad[None] if n < shared else grad for n, grad in zip(wanted, grads, strict=True)
+            ]
 
         kernel = self._backward.setdefault((wanted, seeded), _Kernel(pull_back, shared, self.dtype))
         tensors = [*inputs, *seeds.values()]

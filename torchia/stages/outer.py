@@ -84,7 +84,9 @@ class GrassmannTracker(nn.Module):
             self.steps,
             step_size=self.step_size,
             step_scales=[self.step_offset.factor(state, i) for i in range(self.steps)],
-            conjugacy_scales=[self.conjugacy_offset.factor(state, i) for i in range(self.steps - 1)],
+            conjugacy_scales=[
+                self.conjugacy_offset.factor(state, i) for i in range(self.steps - 1)
+            ],
         )
         if self.gate is None:
             return design.with_outer(outer)

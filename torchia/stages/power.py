@@ -71,7 +71,9 @@ class EEPowerAllocator(nn.Module):
         gains = links.gains(csi, links.arrivals(csi.h, design.directions), design.combiner)
         watt = self._efficiency_price(csi, state, gains.at(power)[0] * power, power)
         if state.price is not None:
-            watt = torch.maximum(watt, linalg.divide(state.price.sum((-2, -1)), power.sum((-2, -1))))
+            watt = torch.maximum(
+                watt, linalg.divide(state.price.sum((-2, -1)), power.sum((-2, -1)))
+            )
         return with_state(design.replace(power=power), power_price=watt)
 
     def forward(self, csi: CSI, design: Design) -> Design:
@@ -85,7 +87,9 @@ class EEPowerAllocator(nn.Module):
 
         for step in range(self.steps):
             gain, price = gains.at(power)
-            interference = ((weight * price).flatten(-3)[..., None] * harm).sum(-2).view(power.shape)
+            interference = (
+                ((weight * price).flatten(-3)[..., None] * harm).sum(-2).view(power.shape)
+            )
             efficiency = self._efficiency_price(csi, state, gain * power, power)
 
             interference = interference * self.interference_offset.factor(state, step)

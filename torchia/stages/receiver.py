@@ -40,7 +40,9 @@ class MMSEReceiver(nn.Module):
         combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
         price = price_through(csi, design, arrived, combiner)
         if self.momentum.raw is not None and not state.final:
-            assumed = linalg.normalize(combiner + self.momentum(state) * (combiner - design.combiner))
+            assumed = linalg.normalize(
+                combiner + self.momentum(state) * (combiner - design.combiner)
+            )
         return with_state(design.replace(combiner=combiner), mmse_combiner=assumed, price=price)
 
 

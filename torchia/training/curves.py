@@ -22,7 +22,10 @@ def orthonormality_error(design: Design) -> Tensor:
 
 
 def write(
-    module: lightning.LightningModule, pipeline: Pipeline, by_round: dict[str, list[float]], wmmse: float
+    module: lightning.LightningModule,
+    pipeline: Pipeline,
+    by_round: dict[str, list[float]],
+    wmmse: float,
 ) -> None:
     """Each learned step, and a figure of the objective against the round."""
     for logger in module.loggers:

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.channels import Draw, Rayleigh, Scenario
-from torchia.files import ChannelFile, read_channels
+from torchia.channels.recorded import as_trajectories, replay
+from torchia.files.reader import FileOptions
 from torchia.metrics import dbm_to_watts
-from torchia.records import rebatch
+from torchia.records import CSI
 from torchia.seeding import generator_for
 
 TRAINING, VALIDATION = 0, 1
@@ -22,16 +23,14 @@ HELD_OUT = 0.2
 
 
 @dataclass
-class Task:
+class Task(FileOptions):
     """One kind of network to train on. Every step takes a batch of each task.
 
     Args:
         scenario: What to simulate, unless there is a ``file``.
         file: A file of channel estimates. The true channel is the estimate plus an error of the
-            file's variance. Its last fifth is kept for validation.
-        key: The file's array, as in `read_channels`.
-        axes: The file's axes, as in `read_channels`. A ``time`` axis gives trajectories.
-        noise_power: Replaces the file's noise power, in watts.
+            file's variance. Its last fifth is kept for validation, and a time axis gives
+            trajectories. ``key``, ``axes`` and the like say how to read it.
         max_power_dbm: The range from which each network's budget is drawn.
         error: The range from which each batch's ε is drawn; by default the scenario's own. With a
             file, its channels then count as true, and estimates are drawn from them.
@@ -47,9 +46,6 @@ class Task:
 
     scenario: Scenario = field(default_factory=Rayleigh)
     file: str | None = None
-    key: str | None = None
-    axes: str | None = None
-    noise_power: float | None = None
     max_power_dbm: tuple[float, float] = (42.0, 42.0)
     error: tuple[float, float] | None = None
     streams: int = 1
@@ -61,8 +57,12 @@ class Task:
         for name in ("streams", "slots", "batch_size"):
             checks.require_count(getattr(self, name), name)
         checks.require_positive(self.weight, "weight")
+        if self.file is None:
+            checks.networks_per_chunk(self.scenario.shape)
         if not -100 <= self.max_power_dbm[0] <= self.max_power_dbm[1] <= 100:
-            raise ValueError(f"max_power_dbm must be a rising pair within ±100: {self.max_power_dbm}")
+            raise ValueError(
+                f"max_power_dbm must be a rising pair within ±100: {self.max_power_dbm}"
+            )
         if self.error is not None and not 0 <= self.error[0] <= self.error[1] < 1:
             raise ValueError(f"error must be a rising pair in [0, 1), but is {self.error}")
 
@@ -104,7 +104,11 @@ class ChannelData(lightning.LightningDataModule):
         checks.require_count(validation_size, "validation_size")
         checks.require_count(seed, "seed", minimum=0)
         self.tasks = tasks or [Task()]
-        self.steps_per_epoch, self.validation_size, self.seed = steps_per_epoch, validation_size, seed
+        self.steps_per_epoch, self.validation_size, self.seed = (
+            steps_per_epoch,
+            validation_size,
+            seed,
+        )
         self._files = [None if task.file is None else _read(task, task.file) for task in self.tasks]
 
     def train_dataloader(self) -> "_Steps":
@@ -142,7 +146,9 @@ class _Steps:
     def __iter__(self) -> Iterator[list[Batch]]:
         trainer, last_step, repeat = self.data.trainer, -1, 0
         for index in range(len(self)):
-            rank, step = (0, index) if trainer is None else (trainer.global_rank, trainer.global_step)
+            rank, step = (
+                (0, index) if trainer is None else (trainer.global_rank, trainer.global_step)
+            )
             # Accumulated batches share a step.
             last_step, repeat = step, repeat + 1 if step == last_step else 0
             yield self.data._batches(TRAINING, self.data.seed, rank, step, repeat)
@@ -165,43 +171,18 @@ def _uniform(bounds: tuple[float, float], count: int, generator: torch.Generator
     return bounds[0] + (bounds[1] - bounds[0]) * torch.rand(count, generator=generator)
 
 
-def _read(task: Task, path: str) -> ChannelFile:
-    """The file as ``[time, network, B, K, B, N, M]``."""
-    file = read_channels(path, key=task.key, axes=task.axes, noise_power=task.noise_power)
-    csi = file.csi if file.has_time else file.csi[None]
-    csi = csi.whitened().to(torch.complex64)
-    csi = rebatch(csi, csi.batch_shape, (len(csi.h), csi.batch_shape[1:].numel()))
-    times, networks = csi.batch_shape
-    if networks < 2 or times < task.slots:
-        raise ValueError(
-            f"{path} holds {networks} networks over {times} slots, but training needs at least 2 "
-            f"networks over {task.slots}"
-        )
-    return file._replace(csi=csi)
+def _read(task: Task, path: str) -> CSI:
+    csi, _, time_axis = task.read(path)
+    return as_trajectories(csi, time_axis, task.slots, path)
 
 
 def _from_file(
-    file: ChannelFile,
-    slots: int,
-    count: int,
-    error: float | None,
-    use: int,
-    generator: torch.Generator,
+    csi: CSI, slots: int, count: int, error: float | None, use: int, generator: torch.Generator
 ) -> list[Draw]:
-    times, networks = file.csi.batch_shape
+    times, networks = csi.batch_shape
     split = networks - max(1, round(HELD_OUT * networks))
     chosen = torch.arange(split, networks)[:count]
     if use == TRAINING:
         chosen = torch.randint(split, (count,), generator=generator)
     first = int(torch.randint(times - slots + 1, (), generator=generator))
-    draws = []
-    for time in range(first, first + slots):
-        csi = file.csi[time][chosen]
-        white = torch.randn(csi.h.shape, dtype=csi.h.dtype, generator=generator)
-        if error is None:
-            draws.append(Draw(csi.h + csi.error_variance.sqrt()[..., None, None] * white, csi))
-        else:
-            gain = csi.h.abs().square().mean((-2, -1))
-            estimate = (1 - error) * csi.h + (error * (1 - error) * gain).sqrt()[..., None, None] * white
-            draws.append(Draw(csi.h, csi.replace(h=estimate, error_variance=error * gain)))
-    return draws
+    return list(replay(csi[first : first + slots, chosen], error, generator))

@@ -1,6 +1,7 @@
 """The LightningModule: design on the estimate, and maximise the objective on the truth."""
 
 import copy
+import dataclasses
 import functools
 import json
 import math
@@ -81,9 +82,17 @@ class PipelineModule(lightning.LightningModule):
             checks.require_count(self.hparams[name], name)
         if hidden and preset == "paper":
             raise ValueError("hidden belongs to the priced preset")
-        self.power_model = power_model or PowerModel()
+        # A checkpoint holds the power model as plain numbers, so that it needs no unpickling.
+        self.power_model = (
+            PowerModel(**power_model)
+            if isinstance(power_model, dict)
+            else power_model or PowerModel()
+        )
+        self.hparams["power_model"] = dataclasses.asdict(self.power_model)
         shared: dict[str, Any] = {"objective": objective, "power_model": self.power_model}
-        build = functools.partial(getattr(Pipeline, preset), rounds=rounds, outer_dim=outer_dim, **shared)
+        build = functools.partial(
+            getattr(Pipeline, preset), rounds=rounds, outer_dim=outer_dim, **shared
+        )
         self.pipeline = build(learn=True, tied=tied, **({"hidden": hidden} if hidden else {}))
         self._rivals: dict[str, Method] = {
             "analytic": build(),
@@ -103,11 +112,7 @@ class PipelineModule(lightning.LightningModule):
         return self.pipeline(csi, design, **options)
 
     def setup(self, stage: str) -> None:
-        if self.trainer.precision not in ("32-true", "64-true"):
-            raise ValueError(
-                f"precision {self.trainer.precision} is not supported: half precision cannot hold "
-                "channel gains or complex matrices. Use 32-true or 64-true"
-            )
+        require_full_precision(self.trainer.precision)
         self._references = {}
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor:
@@ -129,7 +134,9 @@ class PipelineModule(lightning.LightningModule):
             self.log("train/gradient_norm", norm, batch_size=1)
             return
         self.zero_grad(set_to_none=True)
-        warnings.warn(f"step {self.global_step} is skipped: its gradient is not finite", stacklevel=1)
+        warnings.warn(
+            f"step {self.global_step} is skipped: its gradient is not finite", stacklevel=1
+        )
         if self._skipped_in_a_row >= self.hparams["max_skipped"]:
             raise FloatingPointError(
                 f"{self._skipped_in_a_row} training steps in a row had a non-finite gradient: "
@@ -208,6 +215,14 @@ class PipelineModule(lightning.LightningModule):
     def _in_precision(self, draw: Draw) -> Draw:
         csi = draw.csi.to(self.device, self.dtype)
         return Draw(draw.channel.to(csi.h), csi)
+
+
+def require_full_precision(precision: str | int) -> None:
+    if str(precision).removesuffix("-true") not in ("32", "64"):
+        raise ValueError(
+            f"precision {precision} is not supported: half precision cannot hold channel gains or "
+            "complex matrices. Use 32-true or 64-true"
+        )
 
 
 class _Slot(nn.Module):

@@ -30,6 +30,10 @@ STAGES = {
 }
 
 
+class Unreadable(ValueError):
+    """A file of ``torch.save`` that is damaged, or that only unpickling could open."""
+
+
 def describe_stage(stage: nn.Module | None) -> dict[str, Any] | None:
     """A stage's class and arguments, which it keeps as attributes of the same names."""
     if stage is None:
@@ -87,7 +91,7 @@ def read_tensors(path: Path) -> Any:
     except checks.TooLarge:
         raise
     except Exception as error:  # A damaged pickle can fail in any way.
-        raise ValueError(
+        raise Unreadable(
             f"{path} is damaged, or holds objects other than tensors, which are never unpickled"
         ) from error
 

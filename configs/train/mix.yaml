@@ -1,0 +1,38 @@
+# What the shipped weights share: the paper's network, and enough others that they carry over.
+model:
+  hidden: 16
+  fuse: true
+  learning_rate: 0.02
+  decay_steps: 3000
+data:
+  steps_per_epoch: 500
+  validation_size: 64
+  tasks:
+    - batch_size: 64
+      weight: 3
+    - scenario: {class_path: Rayleigh, init_args: {cross_gain_db: -10}}
+      max_power_dbm: [26, 46]
+      error: [0.0, 0.2]
+      batch_size: 16
+    - max_power_dbm: [26, 46]
+      error: [0.0, 0.1]
+      batch_size: 16
+    - scenario: {class_path: Hexagonal, init_args: {edge_snr_db: 5, angular_spread_deg: 20}}
+      max_power_dbm: [26, 46]
+      error: [0.0, 0.03]
+      batch_size: 48
+      weight: 2
+    - scenario: {class_path: Rayleigh, init_args: {cells: 7}}
+      max_power_dbm: [26, 46]
+      batch_size: 8
+    - scenario: {class_path: Rayleigh, init_args: {transmit_antennas: 16}}
+      max_power_dbm: [26, 46]
+      error: [0.0, 0.1]
+      batch_size: 8
+    - streams: 2
+      max_power_dbm: [26, 46]
+      error: [0.0, 0.1]
+      batch_size: 8
+trainer:
+  max_epochs: 6
+  log_every_n_steps: 50

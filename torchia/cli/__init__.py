@@ -1,0 +1,60 @@
+"""The ``torchia`` command. Each subcommand is imported only when it runs."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torchia import __version__
+
+COMMANDS = {
+    "design": "design transceivers for the channels in a file",
+    "sweep": "compare methods against one setting, with intervals and plots",
+    "train": "learn a pipeline's steps with Lightning",
+    "demo": "train briefly, then compare four methods in a table and a plot",
+}
+USER_ERRORS = (ValueError, TypeError, OSError, ArithmeticError, MemoryError, argparse.ArgumentError)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its status. Set TORCHIA_DEBUG=1 to see tracebacks."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    command = _parser().parse_args(arguments[:1]).command
+    if os.getcwd() not in sys.path:  # Configs name the user's own classes by import path.
+        sys.path.append(os.getcwd())
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            importlib.import_module(f"torchia.cli.{command}").run(arguments[1:])
+    except KeyboardInterrupt:
+        print("torchia: interrupted; earlier output is whole", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if os.environ.get("TORCHIA_DEBUG"):
+            raise
+        message = str(error)
+        if not isinstance(error, USER_ERRORS):
+            message = f"{type(error).__name__}: {message} (TORCHIA_DEBUG=1 shows where)"
+        print(f"torchia: error: {message}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="torchia",
+        description="Multi-cell MIMO transceiver design under imperfect channel knowledge.",
+        epilog="torchia COMMAND --help lists a command's flags. Every flag is also a YAML key.",
+    )
+    parser.add_argument("--version", action="version", version=f"torchia {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchia: warning: {message}", file=sys.stderr)

@@ -1,0 +1,8 @@
+"""Monte Carlo comparisons: over one setting, and over time."""
+
+from torchia.experiments.plan import Contender, Sweep
+from torchia.experiments.runner import run_sweep
+from torchia.experiments.tables import read_results
+from torchia.experiments.tracking import Track, track
+
+__all__ = ["Contender", "Sweep", "Track", "read_results", "run_sweep", "track"]

@@ -1,0 +1,61 @@
+"""Where work runs: on which device, and in which of several processes."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+
+def choose_device(name: str) -> torch.device:
+    """``auto`` is CUDA if there is one. It is never MPS, which lacks complex linear algebra."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, index = name.partition(":")
+    if kind not in ("cpu", "cuda") or not (index.isdigit() or name == kind):
+        raise ValueError(f"unknown device {name!r}: choose from auto, cpu, cuda, cuda:N")
+    if kind == "cpu":
+        return torch.device("cpu")
+    number = int(index or os.environ.get("LOCAL_RANK", 0))
+    if number >= torch.cuda.device_count():
+        raise ValueError(
+            f"device {name!r} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices"
+        )
+    return torch.device("cuda", number)
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for the device, before reading a clock."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+
+
+class Team:
+    """The processes that ``torchrun`` started, or this one alone."""
+
+    def __init__(self) -> None:
+        self.size = dist.get_world_size() if dist.is_initialized() else 1
+        self.rank = dist.get_rank() if dist.is_initialized() else 0
+        self.leads = self.rank == 0
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value, in the order of their ranks."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value)
+        return values
+
+
+@contextlib.contextmanager
+def team() -> Iterator[Team]:
+    """Join the other processes, if there are any and the caller has not joined them already."""
+    joins = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
+    if joins:
+        dist.init_process_group("gloo")
+    try:
+        yield Team()
+    finally:
+        if joins:
+            dist.destroy_process_group()

@@ -1,0 +1,190 @@
+"""The description of a sweep, which is also its config."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchia import checks
+from torchia.channels import Rayleigh, Scenario
+from torchia.experiments.figures_of_merit import FIGURES
+from torchia.experiments.methods import arguments_of
+from torchia.files.reader import FileOptions
+from torchia.method import Objective
+from torchia.metrics import PowerModel, dbm_to_watts
+
+MAX_DRAWS = 10**9
+METHOD_SETTINGS = ("streams", "rounds", "outer_dim", "objective", "power_model")
+OWN_SETTINGS = ("max_power_dbm", "error_radius", "streams", "rounds", "outer_dim")
+FILE_SETTINGS = ("error", "error_variance", "noise_power", "noise_power_dbm")
+
+Point = dict[str, int | float]
+
+
+@dataclass
+class Contender:
+    """One curve of a sweep.
+
+    Args:
+        method: A built-in name, or the import path of your own class. That is built with those of
+            the sweep's settings that it takes, and called as ``method(csi)`` or, in later slots,
+            ``method(csi, design)``.
+        label: The curve's name; by default the method's.
+        options: Arguments of the method. They override the sweep's.
+        robust: Tell the method the error variance. Otherwise it takes the estimate as exact.
+
+    Example:
+        >>> Contender("priced", options={"rounds": 3}).name
+        'priced'
+    """
+
+    method: str
+    label: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    robust: bool = True
+
+    @property
+    def name(self) -> str:
+        """The label, or else the method."""
+        return self.label or self.method
+
+
+@dataclass(kw_only=True)
+class Sweep(FileOptions):
+    """Methods against one setting, all on the same draws: designed on Ĥ and scored on H.
+
+    Args:
+        name: Names the run's folder and its plot.
+        methods: The curves, each a method's name or a `Contender`.
+        setting: What varies: max_power_dbm, streams, rounds, outer_dim, error_radius, a field of
+            the scenario, or an option of some methods.
+        values: The values that it takes.
+        panel_setting: A second setting, with a column of plots for each of its values.
+        panel_values: Those values.
+        metrics: From rate, rate_after_combiner, ee, worst_case_ee, power, feasible, updates, time.
+        scenario: What to simulate, unless there is a file.
+        file: Channel estimates to use instead. Their truth is drawn from their error variance.
+        error: With a file: take its channels as true, and draw estimates with this ε.
+        max_power_dbm: Each station's budget.
+        streams: d.
+        rounds: Rounds or iterations; by default each method's own count.
+        outer_dim: m; by default each method's own.
+        objective: ee or rate, for the methods that have one; ee by default.
+        power_model: What a station consumes.
+        error_radius: r of the ball ‖Δ‖² ≤ r‖Ĥ‖² around each link, for worst_case_ee.
+        draws: Networks for each value; with a file, at most as many as it holds.
+        slots: The length of each trajectory. Figures are means over its slots.
+        warm_up: How many first slots are not scored.
+        seed: Seeds the draws.
+        chunk_size: The most networks in memory at once. The draws depend on it.
+        log_x: Plot the setting on a logarithmic axis.
+        fuse: Run the methods on the fused path.
+        device: auto, cpu, cuda or cuda:N.
+        output: The folder in which the run makes its own.
+
+    Example:
+        >>> Sweep(methods=["priced", "wmmse"], setting="error", values=[0.0, 0.1]).points
+        [{'error': 0.0}, {'error': 0.1}]
+    """
+
+    name: str = "sweep"
+    methods: list[str | Contender] = field(default_factory=lambda: ["paper", "priced", "wmmse"])
+    setting: str = "max_power_dbm"
+    values: list[int | float] = field(default_factory=lambda: [30, 34, 38, 42, 46])
+    panel_setting: str | None = None
+    panel_values: list[int | float] = field(default_factory=list)
+    metrics: list[str] = field(default_factory=lambda: ["rate", "ee"])
+    scenario: Scenario = field(default_factory=Rayleigh)
+    file: str | None = None
+    error: float | None = None
+    max_power_dbm: float = 42.0
+    streams: int = 1
+    rounds: int | None = None
+    outer_dim: int | None = None
+    objective: Objective | None = None
+    power_model: PowerModel = field(default_factory=PowerModel)
+    error_radius: float = 0.05
+    draws: int = 128
+    slots: int = 1
+    warm_up: int = 0
+    seed: int = 0
+    chunk_size: int = 256
+    log_x: bool = False
+    fuse: bool = False
+    device: str = "auto"
+    output: str = "runs"
+
+    def __post_init__(self) -> None:
+        for name, least in (
+            ("draws", 2),
+            ("slots", 1),
+            ("warm_up", 0),
+            ("seed", 0),
+            ("chunk_size", 1),
+        ):
+            checks.require_count(getattr(self, name), name, least)
+        checks.require_positive(self.error_radius, "error_radius", or_zero=True)
+        checks.require_dbm(self.max_power_dbm, "max_power_dbm")
+        if self.draws > MAX_DRAWS:
+            raise checks.TooLarge(f"draws is {self.draws:,}, but the limit is {MAX_DRAWS:,}")
+        if self.warm_up >= self.slots:
+            raise ValueError(
+                f"warm_up of {self.warm_up} leaves none of {self.slots} slots to score"
+            )
+        if self.error is not None and not 0 <= self.error < 1:
+            raise ValueError(f"error must be at least 0 and below 1, but is {self.error}")
+        for name in FILE_SETTINGS:
+            if self.file is None and getattr(self, name) is not None:
+                raise ValueError(f"{name} belongs to a file; a scenario has settings of its own")
+        for metric in self.metrics:
+            checks.require_choice(metric, FIGURES, "metric")
+        _require_distinct([contender.name for contender in self.contenders], "methods' labels")
+        _require_distinct(self.metrics, "metrics")
+        self._check_axis(self.setting, self.values, "values")
+        if self.panel_setting is not None or self.panel_values:
+            self._check_axis(str(self.panel_setting), self.panel_values, "panel_values")
+            _require_distinct([self.setting, self.panel_setting], "setting and panel_setting")
+
+    @property
+    def contenders(self) -> list[Contender]:
+        """The methods, each as a `Contender`."""
+        return [Contender(item) if isinstance(item, str) else item for item in self.methods]
+
+    @property
+    def points(self) -> list[Point]:
+        """Every combination of the setting's and the panels' values."""
+        panels = [{str(self.panel_setting): value} for value in self.panel_values] or [{}]
+        return [{self.setting: value} | panel for panel in panels for value in self.values]
+
+    def _check_axis(self, setting: str, values: list[int | float], name: str) -> None:
+        _require_distinct(values, name)
+        if not all(math.isfinite(value) for value in values):
+            raise ValueError(f"{name} must be finite, but are {values}")
+        options = {option for item in self.contenders for option in arguments_of(item.method)}
+        known = {*OWN_SETTINGS, *_data_settings(self), *options}
+        checks.require_choice(setting, sorted(known), "setting")
+
+
+def at_point(sweep: Sweep, point: Point) -> tuple[Sweep, dict[str, Any]]:
+    """The sweep with a point's values in place, and the settings that its methods share."""
+    own = OWN_SETTINGS if sweep.file is None else OWN_SETTINGS + FILE_SETTINGS
+    changes: dict[str, Any] = {name: value for name, value in point.items() if name in own}
+    if sweep.file is None:
+        fields: dict[str, Any] = {
+            name: point[name] for name in _data_settings(sweep) if name in point
+        }
+        changes["scenario"] = dataclasses.replace(sweep.scenario, **fields)
+    sweep = dataclasses.replace(sweep, **changes)
+    shared = {name: getattr(sweep, name) for name in METHOD_SETTINGS}
+    return sweep, shared | {"max_power": dbm_to_watts(sweep.max_power_dbm)} | point
+
+
+def _data_settings(sweep: Sweep) -> tuple[str, ...]:
+    if sweep.file is not None:
+        return FILE_SETTINGS
+    return tuple(item.name for item in dataclasses.fields(sweep.scenario))
+
+
+def _require_distinct(items: list[Any], name: str) -> None:
+    if not items or len(set(items)) < len(items):
+        raise ValueError(f"{name} must be one or more, and all different, but are {items}")

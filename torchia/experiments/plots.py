@@ -1,0 +1,105 @@
+"""A sweep's curves, on paper and in TensorBoard."""
+
+import itertools
+import math
+import shutil
+from pathlib import Path
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullLocator
+from torch.utils.tensorboard import SummaryWriter
+
+from torchia.experiments.figures_of_merit import FIGURES
+from torchia.experiments.plan import Sweep
+from torchia.experiments.tables import Row
+from torchia.files.atomic import replacing, safe_name
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#888888")
+MARKERS = "os^vDPX*<"
+STYLE = {"font.size": 9, "pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
+SETTING_TITLES = {
+    "max_power_dbm": "Power budget (dBm)",
+    "error": "CSI error ε",
+    "speed_kmh": "Speed (km/h)",
+    "rounds": "Rounds or iterations",
+    "transmit_antennas": "Transmit antennas M",
+    "cross_gain_db": "Cross-cell gain (dB)",
+    "error_radius": "Error radius r, as a share of ‖Ĥ‖²",
+    "outer_dim": "Outer dimension m",
+    "gate": "Gate Π",
+    "angular_spread_deg": "Angular spread (degrees)",
+}
+
+
+def write_plots(sweep: Sweep, rows: list[Row], folder: Path) -> None:
+    """A row of plots for each metric and a column for each panel, with the intervals shaded."""
+    with matplotlib.rc_context(STYLE):
+        panels = sweep.panel_values or [None]
+        shape = (len(sweep.metrics), len(panels)) if sweep.panel_values else (1, len(sweep.metrics))
+        figure = Figure(
+            figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained"
+        )
+        grid = figure.subplots(*shape, squeeze=False).flat
+        for axes, (metric, panel) in zip(
+            grid, itertools.product(sweep.metrics, panels), strict=True
+        ):
+            lines = _draw(
+                axes, sweep, [r for r in rows if (r.metric, r.panel_value) == (metric, panel)]
+            )
+            axes.set(ylabel=FIGURES[metric].title, yscale="log" if metric == "time" else "linear")
+            if panel is not None:
+                axes.set_title(f"{_title(str(sweep.panel_setting))}: {panel:g}", fontsize=9)
+        labels = [contender.name.replace("$", r"\$") for contender in sweep.contenders]
+        columns = 2 if shape[1] == 1 else 3 if len(labels) in (5, 6) else 4
+        figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+        for extension in ("png", "pdf"):
+            with replacing(folder / f"plot.{extension}") as scratch:
+                figure.savefig(scratch, dpi=200)
+
+
+def _draw(axes: Axes, sweep: Sweep, rows: list[Row]) -> list[Line2D]:
+    lines = []
+    for index, contender in enumerate(sweep.contenders):
+        curve = sorted(
+            (r.value, r.mean, r.ci_low, r.ci_high) for r in rows if r.method == contender.name
+        )
+        values, means, lows, highs = zip(*curve, strict=True)
+        colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
+        dashes = "-" if contender.robust else "--"
+        lines += axes.plot(values, means, dashes, color=colour, marker=marker, markersize=4, lw=1.3)
+        axes.fill_between(values, lows, highs, color=colour, alpha=0.18, linewidth=0)
+    if sweep.log_x:
+        axes.set_xscale("log")
+        axes.set_xticks(sweep.values, [f"{value:g}" for value in sweep.values])
+        axes.xaxis.set_minor_locator(NullLocator())
+    elif all(isinstance(value, int) for value in sweep.values):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 4, 5, 10]))
+    axes.set_xlabel(_title(sweep.setting))
+    axes.grid(alpha=0.3)
+    return lines
+
+
+def _title(setting: str) -> str:
+    return SETTING_TITLES.get(setting, setting)
+
+
+def write_curves(sweep: Sweep, rows: list[Row], folder: Path) -> None:
+    """A TensorBoard run for each method. Its steps are whole numbers, so the setting is scaled."""
+    scales = (10**digits for digits in range(16))
+    whole = (s for s in scales if all(math.isclose(v * s, round(v * s)) for v in sweep.values))
+    scale = next(whole, 1)
+    axis = sweep.setting + (f"_x{scale}" if scale > 1 else "")
+    shutil.rmtree(folder / "tensorboard", ignore_errors=True)  # A resumed run would double them.
+    for index, contender in enumerate(sweep.contenders):
+        with SummaryWriter(
+            str(folder / "tensorboard" / f"{index}-{safe_name(contender.name)}")
+        ) as writer:
+            for row in sorted(
+                (r for r in rows if r.method == contender.name), key=lambda r: r.value
+            ):
+                panel = f"_at_{row.panel_setting}_{row.panel_value:g}" if row.panel_setting else ""
+                writer.add_scalar(f"{row.metric}/{axis}{panel}", row.mean, round(row.value * scale))

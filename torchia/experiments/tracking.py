@@ -1,0 +1,71 @@
+"""A method along a trajectory, each slot starting from the design of the last."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia import metrics
+from torchia.channels import Draw
+from torchia.experiments.methods import Designer, call
+from torchia.metrics import PowerModel
+from torchia.records import Design
+
+
+class Track(NamedTuple):
+    """What a method achieved on the true channel in each of T slots.
+
+    Attributes:
+        rate: Each cell's sum rate, ``[T, ..., B]``.
+        energy_efficiency: The network's, ``[T, ...]``.
+        updated: Whether each cell's outer beamformer moved, ``[T, ..., B]``. With no gate, always.
+        design: The last slot's design.
+
+    Example:
+        >>> updated = torch.tensor([[True], [True], [False]])
+        >>> Track(torch.ones(3, 1), torch.ones(3), updated, None).update_share
+        0.5
+    """
+
+    rate: Tensor
+    energy_efficiency: Tensor
+    updated: Tensor
+    design: Design
+
+    @property
+    def update_share(self) -> float:
+        """How often the gate updated after the first slot, in which it always does."""
+        return float(self.updated[min(1, len(self.updated) - 1) :].double().mean())
+
+
+def track(
+    method: Designer, trajectory: Iterable[Draw], *, power_model: PowerModel | None = None
+) -> Track:
+    """Design each slot on its estimate, warm, and score it on its true channel.
+
+    Feedback is as stale as the scenario's ``delay``. Gradients flow through all slots, so use
+    ``torch.no_grad`` for long trajectories.
+
+    Example:
+        >>> import torchia
+        >>> slots = torchia.channels.Rayleigh(speed_kmh=30, delay=1).trajectory(4, slots=5, seed=0)
+        >>> track(torchia.Pipeline.priced(rounds=1), slots).rate.shape
+        torch.Size([5, 4, 3])
+    """
+    design, slots = None, []
+    for channel, csi in trajectory:
+        design = call(method, csi, design, channel)
+        link = (channel, design.precoder, csi.noise_power)
+        efficiency = metrics.energy_efficiency(*link, power_model=power_model)
+        slots.append((metrics.rate(*link).sum(-1), efficiency, was_updated(design)))
+    if design is None:
+        raise ValueError("the trajectory has no slots")
+    rate, efficiency, updated = (torch.stack(figure) for figure in zip(*slots, strict=True))
+    return Track(rate, efficiency, updated, design)
+
+
+def was_updated(design: Design) -> Tensor:
+    if design.state is None or design.state.updated is None:
+        return torch.ones_like(design.power[..., 0, 0], dtype=torch.bool)
+    return design.state.updated

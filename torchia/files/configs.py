@@ -1,0 +1,83 @@
+"""YAML configs, in whatever encoding an editor saved them, and those that ship with torchia."""
+
+import codecs
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchia import checks
+
+FORMAT_VERSION = 1
+MAX_BYTES = MAX_VALUES = 1_000_000
+MAX_DEPTH = 16
+
+
+def locate(name: str | Path) -> Path:
+    """``name`` if it exists, or else the shipped config or folder at that path."""
+    path, package = Path(name), Path(__file__).parents[1]
+    if not path.exists() and path.parts[:1] == ("configs",):
+        # A wheel holds the folder inside the package, and a checkout beside it.
+        for root in (package, package.parent):
+            if (root / path).exists():
+                return root / path
+    return path
+
+
+def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:
+    """The settings of each file that this one ``extends``, and then its own."""
+    path = checks.existing_file(path)
+    if path.stat().st_size > MAX_BYTES:
+        raise checks.TooLarge(f"{path} is no config: the limit is {MAX_BYTES:,} bytes")
+    if depth > MAX_DEPTH:
+        raise ValueError(f"{path} extends itself")
+    try:
+        text = _decode(path.read_bytes())
+        _inspect(yaml.compose(text, yaml.SafeLoader), path)
+        settings = yaml.safe_load(text) or {}
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid YAML: {error}") from error
+    if not isinstance(settings, dict):
+        raise ValueError(f"{path} must hold keys with values, not a {type(settings).__name__}")
+    checks.require_version(settings.pop("format_version", 1), FORMAT_VERSION, path)
+    base = settings.pop("extends", None)
+    return [*([] if base is None else read_config(path.parent / str(base), depth + 1)), settings]
+
+
+def versioned(text: str) -> str:
+    """A resolved config as it is stored."""
+    return f"format_version: {FORMAT_VERSION}\n{text}"
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    if 0 in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def _inspect(root: yaml.Node | None, path: Path) -> None:
+    """Refuse a key given twice, and aliases that unfold beyond any real config."""
+    pending = [root]
+    for _ in range(MAX_VALUES):
+        if not pending:
+            return
+        node = pending.pop()
+        if isinstance(node, yaml.SequenceNode):
+            pending += node.value
+        elif isinstance(node, yaml.MappingNode):
+            seen = set()
+            for key, value in node.value:
+                if isinstance(key, yaml.ScalarNode):
+                    if key.value in seen:
+                        line = key.start_mark.line + 1
+                        raise ValueError(f"{path} gives {key.value} twice, again on line {line}")
+                    seen.add(key.value)
+                pending += (key, value)
+        if len(pending) > MAX_VALUES:
+            break
+    raise checks.TooLarge(f"{path} unfolds to more than the limit of {MAX_VALUES:,} values")

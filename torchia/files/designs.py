@@ -1,0 +1,73 @@
+"""Designs as .npz or .mat files."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+from torch import Tensor
+
+from torchia import checks
+from torchia.files.arrays import Arrays
+from torchia.files.atomic import replacing
+from torchia.records import Design
+
+FORMAT_VERSION = 1
+EXTENSIONS = (".npz", ".mat")
+MAT_LIMIT = 2**31
+
+
+def write_design(design: Design, path: str | Path, *, user_index: Tensor | None = None) -> None:
+    """Write a design's tensors under their own names, with a ``format_version``, atomically.
+
+    ``path`` ends in .npz or .mat. Fields that are ``None`` are left out, and so is the state.
+
+    Example:
+        >>> import tempfile, torch, torchia
+        >>> design = torchia.Pipeline.priced()(torchia.CSI(torch.ones(1, 2, 1, 1, 4)))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_design(design, f"{folder}/design.mat")
+        ...     read_design(f"{folder}/design.mat")
+        Design(inner=[1, 2, 4, 1], power=[1, 2, 1], combiner=[1, 2, 1, 1])
+    """
+    extension = check_destination(path)
+    fields = ("outer", "inner", "power", "precoder", "combiner", "feasible")
+    tensors = {name: getattr(design, name) for name in fields} | {"user_index": user_index}
+    arrays = {name: x.numpy(force=True) for name, x in tensors.items() if x is not None}
+    arrays["format_version"] = np.array(FORMAT_VERSION)
+    if extension == ".mat" and max(array.nbytes for array in arrays.values()) >= MAT_LIMIT:
+        raise ValueError(f"cannot write {path}: a .mat array holds under 2 GB, so use .npz")
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        if extension == ".mat":
+            scipy.io.savemat(file, arrays)
+        else:
+            np.savez(file, **arrays)
+
+
+def read_design(path: str | Path) -> Design:
+    """A design that `write_design` or ``torchia design`` wrote. It serves as a warm start.
+
+    Example:
+        >>> read_design("missing.npz")
+        Traceback (most recent call last):
+        FileNotFoundError: missing.npz does not exist
+    """
+    arrays = Arrays(path)
+    if "format_version" in arrays.entries:
+        checks.require_version(arrays.load("format_version").item(), FORMAT_VERSION, path)
+    if not {"format_version", "inner", "power", "combiner"} <= set(arrays.entries):
+        raise ValueError(f"{path} is no torchia design. It holds {arrays}")
+    outer = arrays.load("outer") if "outer" in arrays.entries else None
+    feasible = arrays.load("feasible").bool() if "feasible" in arrays.entries else None
+    inner, power, combiner = map(arrays.load, ("inner", "power", "combiner"))
+    return Design(outer, inner, power, combiner, feasible)
+
+
+def check_destination(path: str | Path) -> str:
+    """The extension of a path that can take a design. It fails before the work, not after."""
+    extension = Path(path).suffix.lower()
+    parent = next(folder for folder in Path(path).absolute().parents if folder.exists())
+    if Path(path).is_dir() or not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise ValueError(f"cannot write {path}: it is a folder, or {parent} takes no new files")
+    checks.require_choice(extension, EXTENSIONS, "extension for a design")
+    return extension
