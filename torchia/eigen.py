@@ -59,6 +59,15 @@ def dominant(matrix: Tensor, count: int, *, subspace: bool = False) -> Tensor:
     return kept if subspace else _fix_phase(kept)
 
 
+def as_minor_subspace(matrix: Tensor, basis: Tensor) -> Tensor:
+    """``basis`` unchanged, with the gradient that it has if it spans the exact minor subspace."""
+    basis = basis.detach()
+    if not matrix.requires_grad:
+        return basis
+    exact = dominant(-matrix, basis.shape[-1], subspace=True)
+    return basis + (exact - exact.detach()) @ (exact.detach().mH @ basis)
+
+
 def dominant_generalized(numerator: Tensor, denominator: Tensor, count: int) -> Tensor:
     """Unit vectors that maximise vᴴAv / vᴴBv, the best first, for a semidefinite B."""
     factor = linalg.cholesky(linalg.rescale(denominator))

@@ -33,13 +33,15 @@ class Geodesic:
             powers.append(powers[-1] @ self.gram)
         self.powers = torch.stack(powers, -3)
 
-    def follow(self, angle: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Move by ``angle``. Return F(τ), and the direction and ``tangent`` transported there."""
-        c0, c1, c2 = (self._series(angle, order) for order in range(3))
-        point = self.point @ c0 + self.heading @ c1
-        turn = self.point @ c1 + self.heading @ c2
+    def follow(self, angle: Tensor) -> Tensor:
+        """F(τ), the point at ``angle``."""
+        return self.point @ self._series(angle, 0) + self.heading @ self._series(angle, 1)
+
+    def transport(self, angle: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """The geodesic's own direction and another ``tangent``, carried to ``angle``."""
+        turn = self.point @ self._series(angle, 1) + self.heading @ self._series(angle, 2)
         direction = (self.heading - turn @ self.gram) * self.speed[..., None, None]
-        return point, direction, tangent - turn @ (self.heading.mH @ tangent)
+        return direction, tangent - turn @ (self.heading.mH @ tangent)
 
     def trace_change(self, matrix: Tensor, product: Tensor, angles: Tensor) -> Tensor:
         """How tr(FᴴΦF) changes at each of ``angles`` ``[..., trials]``, given the product ΦF.

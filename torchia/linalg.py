@@ -45,6 +45,26 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / as_divisor(denominator)
 
 
+def cap_gradient(x: Tensor) -> Tensor:
+    """x, with each entry of its gradient held below 10¹⁵, or 10¹²³ in double precision.
+
+    At an unstable fixed point, such as identical users at high SNR, the true derivative grows by
+    the SNR in every round, and would overflow.
+    """
+    if not x.requires_grad:
+        return x
+    cap = torch.finfo(x.dtype).max ** 0.4
+
+    def capped(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or not gradient.is_complex():
+            return None if gradient is None else gradient.clamp(-cap, cap)
+        return torch.view_as_complex(torch.view_as_real(gradient.resolve_conj()).clamp(-cap, cap))
+
+    x = x.view_as(x)
+    x.register_hook(capped)
+    return x
+
+
 def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
@@ -72,14 +92,18 @@ def inner_product(a: Tensor, b: Tensor) -> Tensor:
 
 def norm(matrix: Tensor) -> Tensor:
     """The Frobenius norm."""
-    return sqrt(abs2(matrix).sum((-2, -1)))
+    parts = _parts(matrix)
+    return sqrt((parts * parts).sum((-3, -2, -1)))
+
+
+def _parts(x: Tensor) -> Tensor:
+    """Real and imaginary parts, up to sign, along a last axis: faster than two strided views."""
+    return torch.view_as_real(x.conj() if x.is_conj() else x) if x.is_complex() else x[..., None]
 
 
 def rescale(matrix: Tensor) -> Tensor:
     """Divide by the largest entry, for a use that ignores scale and must not underflow."""
-    fixed = matrix.detach()
-    size = fixed.real.abs() + fixed.imag.abs() if matrix.is_complex() else fixed.abs()
-    largest = size.amax((-2, -1), keepdim=True)
+    largest = _parts(matrix.detach()).abs().amax((-3, -2, -1))[..., None, None]
     return matrix * torch.threshold(largest, negligible(largest) ** 2, 1.0).reciprocal()
 
 

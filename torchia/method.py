@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torchia import checks, eigen, linalg, links
@@ -33,6 +34,9 @@ class Method(nn.Module):
     Attributes:
         checkpointing: Set it to recompute each round in the backward pass and so save memory.
     """
+
+    _rounds_alike = False
+    """Whether a round ignores its own index and what the receiver observes."""
 
     def __init__(
         self,
@@ -144,7 +148,8 @@ class Method(nn.Module):
 
     def _exact_round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
         with _full_precision(csi.h.device):
-            return self._round(csi, design, observed)
+            design = self._round(csi, design, observed)
+        return pytree.tree_map(linalg.cap_gradient, design) if torch.is_grad_enabled() else design
 
     def _fresh_state(self, csi: CSI, max_power: TensorLike) -> State:
         h, most = csi.h, max(_entries(self.streams))

@@ -75,6 +75,7 @@ class Pipeline(Method):
         target_db: float = -10.0,
         gate: float | None = 0.08,
         adaptive_gate: bool = False,
+        implicit: bool = False,
         learn: bool = False,
         tied: bool = False,
     ) -> "Pipeline":
@@ -89,7 +90,9 @@ class Pipeline(Method):
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
         return cls(
-            GrassmannTracker(outer_dim, gate=gate, adaptive_gate=adaptive_gate, **steps),
+            GrassmannTracker(
+                outer_dim, gate=gate, adaptive_gate=adaptive_gate, implicit=implicit, **steps
+            ),
             SLNRBeamformer("target", target_db=target_db, **steps),
             EEPowerAllocator(
                 objective, cooperative=False, steps=3, power_model=power_model, **steps

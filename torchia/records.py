@@ -55,6 +55,7 @@ class Record:
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
+_COUNTERS = ("round", "final")
 Tree = TypeVar("Tree")
 RecordType = TypeVar("RecordType", bound=type[Record])
 
@@ -64,7 +65,7 @@ def _pytree_node(cls: RecordType) -> RecordType:
 
     def flatten_with_keys(record: Record) -> tuple[list[tuple[Any, Any]], Any]:
         fields = vars(record)
-        names = tuple(name for name in fields if isinstance(fields[name], Tensor | Record))
+        names = tuple(name for name in fields if fields[name] is not None and name not in _COUNTERS)
         static = tuple(item for item in fields.items() if item[0] not in names)
         return [(pytree.GetAttrKey(name), fields[name]) for name in names], (names, static)
 

@@ -18,6 +18,8 @@ TIE_BREAK = 1e-3
 
 
 class _Alternating(Method):
+    _rounds_alike = True
+
     def __init__(
         self,
         max_power: TensorLike = DEFAULT_MAX_POWER,

@@ -89,6 +89,8 @@ def zero_forcing(rows: Tensor, state: State, *, regularised: bool) -> Tensor:
     """Gᴴ(GGᴴ + rI)⁻¹, ``[..., B, m, Kd]``. With more streams than dimensions, least squares."""
     served = state.served.flatten(-2).to(state.budget.dtype)
     load = served.sum(-1) / state.budget * regularised
+    if not regularised:  # Scale is then free, and weak links would overflow the inverse.
+        rows = linalg.rescale(rows)
     if rows.shape[-2] > rows.shape[-1]:
         return linalg.solve(linalg.add_identity(rows.mH @ rows, load), rows.mH)
     gram = linalg.add_identity(rows @ rows.mH, load)

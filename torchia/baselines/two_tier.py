@@ -18,6 +18,8 @@ from torchia.stages.outer import outer_dim, span_of_beams
 
 
 class _TwoTier(Method):
+    _rounds_alike = True
+
     def __init__(
         self,
         max_power: TensorLike,
@@ -112,7 +114,7 @@ def _compensate(outer: Tensor, matrix: Tensor, last: Tensor) -> Tensor:
     path = grassmann.Geodesic(outer, grassmann.project(outer, (last - matrix) @ outer))
     bend = matrix @ path.heading - path.heading @ (outer.mH @ matrix @ outer)
     angle = linalg.divide(path.speed, linalg.inner_product(path.heading, bend))
-    return path.follow(angle.clamp(max=grassmann.MAX_ANGLE), path.heading)[0]
+    return path.follow(angle.clamp(max=grassmann.MAX_ANGLE))
 
 
 class TraceQuotient(_TwoTier):

@@ -39,6 +39,8 @@ class WMMSE(Method):
         tensor([[[2.0000]]])
     """
 
+    _rounds_alike = True
+
     def __init__(
         self,
         max_power: TensorLike = DEFAULT_MAX_POWER,

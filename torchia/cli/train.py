@@ -3,6 +3,9 @@
 import contextlib
 import itertools
 import logging
+import shlex
+import shutil
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,6 +25,7 @@ from torchia.files.pipelines import save
 from torchia.training import ChannelData, PipelineModule
 from torchia.training.module import require_full_precision
 
+WEIGHTS = "weights.safetensors"
 TRAINER_DEFAULTS = {
     "default_root_dir": "runs/train",
     "max_epochs": 10,
@@ -72,7 +76,14 @@ class _Command(LightningCLI):
 def run(arguments: Sequence[str]) -> None:
     folder = train(arguments)
     if folder is not None:
-        print(f"Weights: {folder / 'weights.safetensors'}\nCurves:  tensorboard --logdir {folder}")
+        print(f"Weights: {folder / WEIGHTS}\nCurves:  {tensorboard_command(folder)}")
+
+
+def tensorboard_command(folder: Path) -> str:
+    """It names the copy beside this Python, whose environment may not be active."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
+    return shlex.join([program, "--logdir", str(folder)])
 
 
 def train(arguments: Sequence[str]) -> Path | None:
@@ -100,7 +111,7 @@ def train(arguments: Sequence[str]) -> Path | None:
     trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
     if not trainer.is_global_zero:
         return None
-    save(command.model.pipeline, folder / "weights.safetensors")
+    save(command.model.pipeline, folder / WEIGHTS)
     return folder
 
 

@@ -13,15 +13,19 @@ MAX_BYTES = MAX_VALUES = 1_000_000
 MAX_DEPTH = 16
 
 
+def shipped(name: str | Path) -> Path:
+    """A wheel holds the configs inside the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return (package if (package / "configs").is_dir() else package.parent) / "configs" / name
+
+
 def locate(name: str | Path) -> Path:
-    """``name`` if it exists, or else the shipped config or folder at that path."""
-    path, package = Path(name), Path(__file__).parents[1]
-    if not path.exists() and path.parts[:1] == ("configs",):
-        # A wheel holds the folder inside the package, and a checkout beside it.
-        for root in (package, package.parent):
-            if (root / path).exists():
-                return root / path
-    return path
+    """``name``, or if that does not exist and starts with configs/, the shipped one."""
+    path = Path(name)
+    if path.exists() or path.parts[:1] != ("configs",):
+        return path
+    inside = shipped(path.relative_to("configs"))
+    return inside if inside.exists() else path
 
 
 def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:

@@ -68,10 +68,12 @@ def minor_subspace(
         angle = tau * geodesic.speed * (1.0 if step_scales is None else step_scales[step])
         # A gradient at the level of the rounding error points nowhere.
         angle = angle * (linalg.norm(gradient) > 4 * linalg.epsilon(phi))
-        point, direction, carried = geodesic.follow(angle.clamp(max=grassmann.MAX_ANGLE), gradient)
+        angle = angle.clamp(max=grassmann.MAX_ANGLE)
+        point = geodesic.follow(angle)
         if step == steps - 1:
             break
 
+        direction, carried = geodesic.transport(angle, gradient)
         product = phi @ point
         previous, gradient = gradient, grassmann.project(point, product)
         conjugacy = linalg.divide(

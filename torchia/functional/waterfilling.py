@@ -52,7 +52,8 @@ def water_fill(
         level = level * wet
         total, wanted = level.sum(-1, keepdim=True), spare + (ground * wet).sum(-1, keepdim=True)
         slope = (level / cost).sum(-1, keepdim=True)
-        return nu + linalg.divide(total - wanted, wanted) * linalg.divide(total, slope)
+        # At the root the first factor is zero, and the second's gradient could only overflow.
+        return nu + linalg.divide(total - wanted, wanted) * linalg.divide(total, slope).detach()
 
     with torch.no_grad():
         # No stream takes more than all the spare power; from this bound, Newton's steps only rise.

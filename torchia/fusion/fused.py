@@ -9,7 +9,9 @@ from torchia import checks
 from torchia.checks import TensorLike
 from torchia.fusion.vectorize import Vectorizer
 from torchia.method import Method, require_csi
-from torchia.records import CSI, Design
+from torchia.records import CSI, Design, with_state
+
+BLOCK = 20
 
 
 class Fused(nn.Module):
@@ -58,7 +60,30 @@ class Fused(nn.Module):
         # The method itself explains a mismatch; and a caller's generator has state to advance.
         if generator is not None or any(shape != batch for shape in shapes):
             return module(csi, design, generator=generator, **tensors)
+        if module is self.method and self.method._rounds_alike and self.method.rounds > BLOCK:
+            for first in range(0, self.method.rounds, BLOCK):
+                block = _Block(self.method, first)
+                design = self._vectorize(block, batch, csi, design, tensors["max_power"])
+            return design
         return self._vectorize(module, batch, csi, design, **tensors)
+
+
+class _Block(nn.Module):
+    """A stretch of a long iteration. All but the first and the last are one compiled program."""
+
+    def __init__(self, method: Method, first: int) -> None:
+        super().__init__()
+        self.method, self.count = method, min(BLOCK, method.rounds - first)
+        self.starts, self.ends = first == 0, first + BLOCK >= method.rounds
+
+    def forward(self, csi: CSI, design: Design, max_power: torch.Tensor) -> Design:
+        csi = csi.whitened()
+        if self.starts:
+            design = self.method.start(csi, design, max_power=max_power)
+        for left in reversed(range(self.count)):
+            design = with_state(design, final=self.ends and not left)
+            design = self.method._exact_round(csi, design, {})
+        return design
 
 
 class _History(nn.Module):

@@ -16,6 +16,10 @@ class Unsupported(Exception):
     """The traced code does something that has no fused form."""
 
 
+class TooBig(Unsupported):
+    """The traced matrices are so large that the eager path, with BLAS and LAPACK, is faster."""
+
+
 class Access(NamedTuple):
     """The entry at ``offset + Σ strides · index`` of a buffer, in slots."""
 

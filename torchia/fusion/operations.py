@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.fusion.loops import Formula, Loop, Unsupported, map_leaves
+from torchia.fusion.loops import Formula, Loop, TooBig, Unsupported, map_leaves
 from torchia.fusion.recorder import Recorder
 
 PRODUCT = "({0} * {1})"
+MAX_EIGH = 16
+"""The largest matrix on which Jacobi's method in lanes beats LAPACK."""
 
 _FUNCTIONS = ("abs", "sqrt", "exp", "log", "log1p", "log2", "log10", "tanh", "sin", "cos", "sgn")
 _COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
@@ -213,6 +215,8 @@ def _solve_triangular(
 def _eigh(recorder: Recorder, outs: Any, a: Tensor, uplo: str = "L", *_: Any) -> None:
     if uplo != "L" or not outs[1].numel():
         raise Unsupported("only eigh of the lower triangle, with its vectors, has a fused form")
+    if a.shape[-1] > MAX_EIGH:
+        raise TooBig
     _routine(recorder, f"eigh<{a.shape[-1]}>", outs, a)
 
 

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from torchia.fusion.compiler import Executable
-from torchia.fusion.loops import Unsupported
+from torchia.fusion.loops import TooBig, Unsupported
 from torchia.fusion.optimizer import optimize
 from torchia.fusion.tracer import trace
 
 MAX_ENTRIES = 12_000
 """The most entries in one network's input. Larger work leaves the cache, and BLAS does it better."""
+MAX_SLOTS = 100_000
+"""The same for the largest array that the work stores, such as the stations' M×M matrices."""
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -78,7 +80,8 @@ class _Kernel:
                     self._compile(inputs)
             except Unsupported as reason:
                 self._failed = True
-                warnings.warn(f"torchia.fuse runs eagerly, because {reason}", stacklevel=2)
+                if not isinstance(reason, TooBig):
+                    warnings.warn(f"torchia.fuse runs eagerly, because {reason}", stacklevel=2)
         return not self._failed
 
     def __call__(self, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -110,6 +113,9 @@ class _Kernel:
         with torch.autocast("cpu", enabled=False):
             program = trace(observed, examples, self._dtype)
         optimize(program)
+        stored = {target.buffer for loop in program.loops for target in loop.targets}
+        if max(program.buffer_sizes[buffer] for buffer in stored) > MAX_SLOTS:
+            raise TooBig
         self._executable = Executable(program, self._dtype)
 
 

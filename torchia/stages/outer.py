@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchia import checks, eigen, linalg, links
 from torchia.functional import minor_subspace
-from torchia.records import CSI, Design, state_of, with_state
+from torchia.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset
 from torchia.stages.prices import interference_prices
 
@@ -25,6 +25,8 @@ class GrassmannTracker(nn.Module):
         gate: Π. In a warm start, F moves only if ‖Φ − Φ_last‖² ≥ Π‖Φ_last‖², where Φ_last is from
             the last update. ``None`` always updates.
         adaptive_gate: Add to Π the change that estimation noise alone would cause in this slot.
+        implicit: Give F the gradient of the exact optimum, and skip the steps in the backward pass.
+            Choose it to train what comes before many steps, whose own gradient is erratic.
         learn: Learn factors on the steps, the conjugacy weights and w.
         rounds: How many rounds have learned values of their own; 1 ties them.
 
@@ -45,6 +47,7 @@ class GrassmannTracker(nn.Module):
         signal_weight: float = 0.1,
         gate: float | None = None,
         adaptive_gate: bool = False,
+        implicit: bool = False,
         learn: bool = False,
         rounds: int = 1,
     ) -> None:
@@ -59,9 +62,9 @@ class GrassmannTracker(nn.Module):
         self.dim, self.steps, self.step_size = dim, steps, step_size
         self.priced, self.signal_weight = priced, signal_weight
         self.gate, self.adaptive_gate = gate, adaptive_gate
-        self.learn, self.rounds = learn, rounds
-        self.step_offset = Offset(learn, rounds, steps, limit=3.0)
-        self.conjugacy_offset = Offset(learn, rounds, steps - 1, limit=3.0)
+        self.implicit, self.learn, self.rounds = implicit, learn, rounds
+        self.step_offset = Offset(learn and not implicit, rounds, steps, limit=3.0)
+        self.conjugacy_offset = Offset(learn and not implicit, rounds, steps - 1, limit=3.0)
         self.signal_offset = Offset(learn and priced, rounds, limit=4.0)
 
     def start(self, csi: CSI, design: Design) -> Design:
@@ -78,16 +81,11 @@ class GrassmannTracker(nn.Module):
             return design
         state = state_of(design)
         phi = self._priced_phi(csi, design) if self.priced else leakage_matrix(csi)
-        outer = minor_subspace(
-            phi,
-            design.outer,
-            self.steps,
-            step_size=self.step_size,
-            step_scales=[self.step_offset.factor(state, i) for i in range(self.steps)],
-            conjugacy_scales=[
-                self.conjugacy_offset.factor(state, i) for i in range(self.steps - 1)
-            ],
-        )
+        if self.implicit:
+            outer = self._descend(phi.detach(), design.outer.detach(), state)
+            outer = eigen.as_minor_subspace(phi, outer)
+        else:
+            outer = self._descend(phi, design.outer, state)
         if self.gate is None:
             return design.with_outer(outer)
 
@@ -99,6 +97,17 @@ class GrassmannTracker(nn.Module):
         last_phi = phi if state.last_phi is None else torch.where(moves, phi, state.last_phi)
         design = design.with_outer(torch.where(moves, outer, design.outer))
         return with_state(design, updated=updated, last_phi=last_phi.detach())
+
+    def _descend(self, phi: Tensor, start: Tensor, state: State) -> Tensor:
+        steps = range(self.steps)
+        return minor_subspace(
+            phi,
+            start,
+            self.steps,
+            step_size=self.step_size,
+            step_scales=[self.step_offset.factor(state, step) for step in steps],
+            conjugacy_scales=[self.conjugacy_offset.factor(state, step) for step in steps[:-1]],
+        )
 
     def _priced_phi(self, csi: CSI, design: Design) -> Tensor:
         combiner, price = interference_prices(csi, design)

@@ -104,7 +104,8 @@ def shipped(preset: str, rounds: int, objective: str, has_outer: bool) -> Path:
     names = sorted(path.stem for path in folder.glob("*.safetensors"))
     if name not in names:
         raise ValueError(
-            f"no weights are shipped for preset {preset}, objective {objective} and {rounds} rounds. "
-            f"These exist, named preset_objective_rounds: {', '.join(names)}"
+            f"no weights are shipped for preset {preset}, objective {objective}, {rounds} rounds "
+            f"and {'an' if has_outer else 'no'} outer_dim. "
+            f"These exist, named preset_objective_rounds[_outer]: {', '.join(names)}"
         )
     return folder / f"{name}.safetensors"

@@ -1,11 +1,10 @@
 # What the shipped weights share: the paper's network, and enough others that they carry over.
 model:
-  hidden: 16
   fuse: true
   learning_rate: 0.02
-  decay_steps: 3000
+  decay_steps: 4000
 data:
-  steps_per_epoch: 500
+  steps_per_epoch: 1000
   validation_size: 64
   tasks:
     - batch_size: 64
@@ -34,5 +33,5 @@ data:
       error: [0.0, 0.1]
       batch_size: 8
 trainer:
-  max_epochs: 6
+  max_epochs: 4
   log_every_n_steps: 50

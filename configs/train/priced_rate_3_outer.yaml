@@ -1,0 +1,8 @@
+extends: _mix.yaml
+model:
+  objective: rate
+  rounds: 3
+  hidden: 16
+  outer_dim: 4
+trainer:
+  default_root_dir: runs/priced_rate_3_outer

@@ -1,0 +1,69 @@
+#!/usr/bin/env python3
+"""Times torchia beside its peers in one run, and prints a Markdown table."""
+
+import argparse
+import platform
+from pathlib import Path
+
+import torch
+from benchmarks import peers, pipelines, scale
+from benchmarks.timing import Bench
+
+from torchia.experiments.devices import choose_device
+
+ROWS = {
+    "fuse": pipelines.fused_priced,
+    "wmmse": pipelines.priced_against_wmmse,
+    "learned": pipelines.learned_against_wmmse,
+    "paper": pipelines.fused_paper,
+    "single": pipelines.one_network,
+    "training": pipelines.training_step,
+    "pymanopt": peers.cold_tracker,
+    "eigh": peers.warm_tracker,
+    "pyphysim": peers.alignment,
+    "sionna": peers.sionna_rzf,
+    "matmul": peers.matmul_share,
+    "batch": scale.growing_batch,
+    "large": scale.large_networks,
+}
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return (
+        f"{names[0] if names else platform.processor()} ({torch.backends.cpu.get_cpu_capability()})"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--device", default="cpu", help="On cuda, fuse takes the eager path.")
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--networks", type=int, default=2048)
+    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--channels", help="A file for the learned row; else a hexagonal layout.")
+    settings = parser.parse_args()
+    try:
+        device = choose_device(settings.device)
+    except ValueError as error:
+        parser.error(str(error))
+    torch.set_num_threads(settings.threads)
+    bench = Bench(device, settings.networks, settings.repeats, settings.channels)
+
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
+    print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}\n")
+    print("| work | peer | torchia (µs) | peer (µs) | ratio | quality |\n" + "| --- " * 6 + "|")
+    for name in settings.rows:
+        try:
+            with torch.no_grad():
+                for row in ROWS[name](bench):
+                    print(row, flush=True)
+        except ModuleNotFoundError as error:
+            print(f"| {name} | skipped: {error.name} is not installed | | | | |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,170 @@
+"""Parts of torchia against other libraries. Each peer is imported only for its own row."""
+
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
+
+from benchmarks.timing import Bench, Row, efficiency, one_thread
+from torchia import CSI, Design, GrassmannTracker, Pipeline, fuse, linalg, links
+from torchia.baselines import MinLeakage, alignment_residuals
+from torchia.channels import Rayleigh
+from torchia.functional import minor_subspace
+from torchia.stages.outer import leakage_matrix
+
+
+def _excess(phi: Tensor, basis: Tensor) -> float:
+    """The mean share by which tr(FᴴΦF) exceeds its minimum."""
+    phi, basis = phi.cdouble(), basis.cdouble()
+    least = torch.linalg.eigvalsh(phi)[..., : basis.shape[-1]].sum(-1)
+    return float((linalg.quadratic_form(phi, basis).sum(-1) / least - 1).mean())
+
+
+def _fewest(excess: Callable[[int], float], goal: float) -> int:
+    return next(count for count in itertools.count(1) if excess(count) <= goal)
+
+
+def cold_tracker(bench: Bench) -> Iterator[Row]:
+    """Both start at the same bases, and take the fewest steps that reach 1e-4 on 48 of them."""
+    import pymanopt
+
+    csi = bench.draw(bench.networks, dtype=torch.complex128).csi
+    start = Pipeline(GrassmannTracker()).start(csi).outer
+    assert start is not None
+    phi, start = leakage_matrix(csi).flatten(0, 1), start.flatten(0, 1)
+    few, manifold = slice(48), pymanopt.manifolds.ComplexGrassmann(8, 4)
+
+    def solve(matrix: np.ndarray, point: np.ndarray, steps: int) -> np.ndarray:
+        on_manifold = pymanopt.function.numpy(manifold)
+        cost = on_manifold(lambda f: np.vdot(f, matrix @ f).real)
+        problem = pymanopt.Problem(
+            manifold, cost, euclidean_gradient=on_manifold(lambda f: 2 * matrix @ f)
+        )
+        solver = pymanopt.optimizers.ConjugateGradient(max_iterations=steps + 1, verbosity=0)
+        return solver.run(problem, initial_point=point).point
+
+    def peer(steps: int) -> Tensor:
+        pairs = zip(phi[few].numpy(force=True), start[few].numpy(force=True), strict=True)
+        return torch.from_numpy(np.stack([solve(*pair, steps) for pair in pairs])).to(phi.device)
+
+    ours = _fewest(lambda n: _excess(phi[few], minor_subspace(phi[few], start[few], n)), 1e-4)
+    theirs = _fewest(lambda n: _excess(phi[few], peer(n)), 1e-4)
+    fast = fuse(Pipeline(GrassmannTracker(steps=ours), rounds=1))
+    with one_thread():
+        times = bench.race(lambda: fast(csi), lambda: peer(theirs))
+    reached = _excess(phi[few], fast(csi).outer.flatten(0, 1)[few]), _excess(phi[few], peer(theirs))
+    yield Row(
+        f"fused tracker, 8×4, cold, {ours} steps, complex128, one thread",
+        f"pymanopt, {theirs} steps",
+        times[0] / len(phi),
+        times[1] / len(phi[few]),
+        "excess leakage {:.0e} and {:.0e}".format(*reached),
+    )
+
+
+def warm_tracker(bench: Bench) -> Iterator[Row]:
+    """Ten slots of 16 networks with 8 users a cell. Both rows' Φ have the floor of ε = 0.05."""
+    scenario = Rayleigh(users=8, transmit_antennas=128, speed_kmh=5)
+    slots = list(scenario.trajectory(16, 11, seed=2026))
+    yield _follow(bench, "ageing alone", [csi.replace(h=channel) for channel, csi in slots])
+    yield _follow(bench, "new estimation noise in each slot", [csi for _, csi in slots])
+
+
+def _follow(bench: Bench, change: str, slots: list[CSI]) -> Row:
+    first, *rest = (leakage_matrix(csi).flatten(0, 1).to(bench.device) for csi in slots)
+    start = torch.linalg.eigh(first).eigenvectors[..., :8]
+
+    def follow(steps: int) -> list[Tensor]:
+        bases = [start]
+        for phi in rest:
+            bases.append(minor_subspace(phi, bases[-1], steps))
+        return bases[1:]
+
+    def worst_slot(steps: int) -> float:
+        return max(map(_excess, rest, follow(steps)))
+
+    steps = _fewest(worst_slot, 0.01)
+    ours, theirs = bench.race(
+        lambda: follow(steps),
+        lambda: [torch.linalg.eigh(phi) for phi in rest],
+        per=len(first) * len(rest),
+    )
+    quality = f"excess leakage {worst_slot(steps):.1%} in the worst slot"
+    work = f"tracker, 128×8, warm at 5 km/h, {change}, steps: {steps}"
+    return Row(work, "torch.linalg.eigh", ours, theirs, quality)
+
+
+def alignment(bench: Bench) -> Iterator[Row]:
+    from pyphysim.channels.multiuser import MultiUserChannelMatrix
+    from pyphysim.ia.algorithms import MinLeakageIASolver
+
+    scenario = Rayleigh(users=1, transmit_antennas=2, error=0.0)
+    csi, rounds, few = bench.draw(bench.networks, scenario, torch.complex128).csi, 100, 16
+    fast, sizes = fuse(MinLeakage(1.0, rounds)), np.full(3, 2)
+    iterations = np.zeros(few)
+
+    def solve(h: Tensor, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        channel = MultiUserChannelMatrix()
+        channel.init_from_channel_matrix(
+            h[:, 0].transpose(1, 2).reshape(6, 6).numpy(force=True), sizes, sizes, 3
+        )
+        solver = MinLeakageIASolver(channel)
+        solver.max_iterations, solver.relative_factor = rounds, 0.0
+        solver._rs.seed(seed)
+        iterations[seed] = solver.solve(1, 1.0)  # It stops early once nothing changes.
+        return np.stack(solver.F), np.stack(solver.W)
+
+    def peer() -> Design:
+        solved = np.array([solve(h, seed) for seed, h in enumerate(csi.h[:few])])
+        inner, combiner = torch.from_numpy(solved)[:, :, :, None].to(bench.device).unbind(1)
+        return Design(None, inner, torch.ones_like(inner[..., 0, :].real), combiner)
+
+    with one_thread():
+        ours, theirs = bench.race(lambda: fast(csi), peer)
+    leaks = (alignment_residuals(csi.h[:few], d)[0].median() for d in (fast(csi)[:few], peer()))
+    work = "fused minimum leakage, 2×2, an iteration, complex128, one thread"
+    quality = "median leakage {:.0e} and {:.0e}".format(*leaks)
+    yield Row(work, "pyphysim", ours / len(csi.h) / rounds, theirs / iterations.sum(), quality)
+
+
+def sionna_rzf(bench: Bench) -> Iterator[Row]:
+    """Sionna is given each user's combined channel for free, and spends the whole budget."""
+    from sionna.phy.mimo import rzf_precoding_matrix
+
+    draw, pipeline = bench.draw(bench.networks), Pipeline.priced(rounds=1)
+    fast, matched = fuse(pipeline), Pipeline().start(draw.csi)
+    rows = links.own_streams(links.heard_channels(draw.csi.h, matched.combiner)).contiguous()
+
+    def peer() -> Tensor:
+        return rzf_precoding_matrix(rows, alpha=4 / pipeline.max_power)
+
+    ours, theirs = bench.race(lambda: fast(draw.csi), peer, per=bench.networks)
+    rzf = matched.replace(inner=links.by_user(peer(), matched.power))
+    quality = f"EE {efficiency(draw, fast(draw.csi)):.4f} and {efficiency(draw, rzf):.4f}"
+    yield Row("fused priced, the start and one round", "Sionna's RZF", ours, theirs, quality)
+
+
+def matmul_share(bench: Bench) -> Iterator[Row]:
+    """Only matrix products count as the round's arithmetic, so the share is a lower bound."""
+    csi, counts = bench.draw(bench.networks).csi, []
+    short, long = Pipeline.priced(rounds=1), Pipeline.priced(rounds=7)
+    for pipeline in (short, long):
+        with FlopCounterMode(display=False) as counter:
+            pipeline(csi)
+        counts.append(4 * counter.get_total_flops())  # A complex product is four real ones.
+    flops = (counts[1] - counts[0]) / 6 / bench.networks
+    square, fast_short, fast_long = (
+        torch.ones(1024, 1024, device=bench.device),
+        fuse(short),
+        fuse(long),
+    )
+    times = bench.race(lambda: fast_short(csi), lambda: fast_long(csi), lambda: square @ square)
+    rate = 2 * len(square) ** 3 / times[2]
+    quality = f"{flops:,.0f} flop in products; matmul runs at {rate / 1e9:.0f} Gflop/s"
+    ours = (times[1] - times[0]) / 6 / bench.networks
+    yield Row(
+        "one more fused priced round", "its flops in a float32 matmul", ours, flops / rate, quality
+    )
