@@ -5,6 +5,7 @@ from helpers import efficiency, every_method, gaussian
 import torchia
 from torchia import CSI, Pipeline, metrics
 from torchia.channels import Rayleigh
+from torchia.stages.outer import leakage_matrix
 
 STAGES = {
     "tracker": {"outer": torchia.GrassmannTracker(2, steps=3)},
@@ -89,3 +90,16 @@ def test_checkpointing_keeps_the_gradient_and_stores_less():
     recomputed, little = gradient_and_stored()
     torch.testing.assert_close(recomputed, plain)
     assert little < much / 4
+
+
+def test_the_implicit_gradient_is_that_of_the_exact_subspace():
+    h = gaussian(4, 3, 2, 3, 2, 4).requires_grad_()
+    probe = gaussian(4, 4, seed=1)
+
+    def gradient(basis):
+        return torch.autograd.grad((probe * (basis @ basis.mH)).real.sum(), h)
+
+    tracker = torchia.GrassmannTracker(2, steps=100, implicit=True)
+    exact = torch.linalg.eigh(leakage_matrix(CSI(h))).eigenvectors[..., :2]
+    found = Pipeline(tracker, rounds=1)(CSI(h)).outer
+    torch.testing.assert_close(gradient(found), gradient(exact), atol=1e-6, rtol=0)

@@ -85,6 +85,6 @@ def singular_vectors(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def _fix_phase(vectors: Tensor) -> Tensor:
     """Remove the solver's arbitrary phase, so that every backend gives the same vectors."""
-    reference = linalg.generic_columns(vectors.shape[-2], 1, like=vectors)
+    reference = linalg.generic_columns(vectors[..., :1])
     overlap = (reference * vectors.conj()).sum(-2, keepdim=True)
     return vectors * linalg.normalize(overlap)

@@ -112,8 +112,9 @@ def quadratic_form(matrix: Tensor, vectors: Tensor) -> Tensor:
     return (vectors.conj() * (matrix @ vectors)).real.sum(-2)
 
 
-def generic_columns(rows: int, columns: int, like: Tensor) -> Tensor:
+def generic_columns(like: Tensor) -> Tensor:
     """Fixed, independent unit columns that line up with no axis and no array response."""
+    rows, columns = like.shape[-2:]
     row = torch.arange(1, rows + 1, dtype=torch.float64, device=like.device)[:, None]
     column = torch.arange(1, columns + 1, dtype=torch.float64, device=like.device)
     phase = math.sqrt(2) * (row * column) ** 2 + math.sqrt(3) * row**3 * column
@@ -129,7 +130,7 @@ def normalize(vectors: Tensor) -> Tensor:
 
 def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
     """Gram-Schmidt. A dependent column gives way to a new direction, or to zero if not complete."""
-    spare = generic_columns(*vectors.shape[-2:], like=vectors)
+    spare = generic_columns(vectors)
     basis = vectors[..., :0]
 
     def residual(column: Tensor) -> Tensor:
@@ -180,15 +181,14 @@ def solve(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 def _solve_2x2(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Elimination by hand, since LAPACK is called once for each matrix. Pivots are kept positive."""
+    """Elimination by hand, since LAPACK takes a call for each matrix. Pivots stay positive."""
     first, second = diagonal(matrix)[..., None].unbind(-2)
     top, bottom = vectors.unbind(-2)
     corner = matrix[..., 1, :1]
-    least = torch.threshold(first + second, negligible(first) / epsilon(first), 1.0) * epsilon(
-        first
-    )
-    inverse = torch.maximum(first, least * epsilon(first)).reciprocal()
-    pivot = torch.maximum(second - abs2(corner) * inverse, epsilon(first) * (second + least))
+    eps = epsilon(first)
+    least = torch.threshold(first + second, negligible(first) / eps, 1.0) * eps
+    inverse = torch.maximum(first, least * eps).reciprocal()
+    pivot = torch.maximum(second - abs2(corner) * inverse, eps * (second + least))
     ratio = corner * inverse
     bottom = (bottom - ratio * top) * pivot.reciprocal()
     return torch.stack([top * inverse - ratio.conj() * bottom, bottom], -2)

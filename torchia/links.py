@@ -76,7 +76,7 @@ def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:
 
 
 def own_streams(heard: Tensor) -> Tensor:
-    """The rows of ``[..., B, S, M]`` that belong to each station's own cell, ``[..., B, Kd, M]``."""
+    """The rows of ``[..., B, S, M]`` of each station's own cell, ``[..., B, Kd, M]``."""
     cells = heard.shape[-3]
     by_cell = heard.unflatten(-2, (cells, heard.shape[-2] // cells))
     return by_cell.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)

@@ -206,10 +206,8 @@ def _carry_over(csi: CSI, design: Design, state: State) -> Design:
         lasting = ("power_price", "last_phi", "mean_signal")
         state = state.replace(**{name: getattr(design.state, name) for name in lasting})
     power = design.power * state.served
-    power = (
-        power * (state.budget / torch.maximum(power.sum((-2, -1)), state.budget))[..., None, None]
-    )
-    return design.replace(power=power, feasible=None, state=state)
+    shrink = state.budget / torch.maximum(power.sum((-2, -1)), state.budget)
+    return design.replace(power=power * shrink[..., None, None], feasible=None, state=state)
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -127,7 +127,8 @@ class Pipeline(Method):
         those of the stages.
 
         Example:
-            >>> Pipeline.priced(max_power=15.8, rounds=3)(CSI(torch.ones(3, 4, 3, 2, 8))).power.shape
+            >>> pipeline = Pipeline.priced(max_power=15.8, rounds=3)
+            >>> pipeline(CSI(torch.ones(3, 4, 3, 2, 8))).power.shape
             torch.Size([3, 4, 1])
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
@@ -161,7 +162,8 @@ class Pipeline(Method):
         stage. The paper's has them for 7 rounds and energy efficiency.
 
         Example:
-            >>> Pipeline.pretrained(max_power=15.8, rounds=3)(CSI(torch.ones(2, 5, 2, 1, 16))).power.shape
+            >>> pipeline = Pipeline.pretrained(max_power=15.8, rounds=3)
+            >>> pipeline(CSI(torch.ones(2, 5, 2, 1, 16))).power.shape
             torch.Size([2, 5, 1])
         """
         path = stored.shipped(preset, rounds, objective, has_outer=outer_dim is not None)
@@ -212,8 +214,10 @@ def restore(path: str | Path, *, outer_dim: int | None, **settings: Any) -> Pipe
     try:
         # Nothing is allocated until the declared sizes prove to be those of the stored tensors.
         with torch.device("meta"):
-            stages = [stored.build_stage(description["stages"][name]) for name in STAGE_NAMES]
-        saved = Pipeline(*stages, **description["settings"])
+            stages: dict[str, Any] = {
+                name: stored.build_stage(description["stages"][name]) for name in STAGE_NAMES
+            }
+        saved = Pipeline(**stages, **description["settings"])
         saved.load_state_dict(tensors, assign=True)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} does not describe a valid pipeline: {error}") from error
@@ -224,4 +228,4 @@ def restore(path: str | Path, *, outer_dim: int | None, **settings: Any) -> Pipe
             raise ValueError(f"{path} has no outer stage, so outer_dim does not apply")
         saved.outer.dim = outer_dim
     given = {name: value for name, value in settings.items() if value is not None}
-    return Pipeline(*stages, **description["settings"] | given)
+    return Pipeline(**stages, **description["settings"] | given)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchia import eigen, linalg, links
@@ -45,6 +44,7 @@ class MRT(_Linear):
     W is scaled as a whole to the budget, or column by column with ``equal_power``.
 
     Example:
+        >>> import torch
         >>> MRT(5.0)(CSI(torch.tensor([1.0, 2.0]).reshape(1, 2, 1, 1, 1))).power.flatten()
         tensor([1.0000, 4.0000])
     """
@@ -57,6 +57,7 @@ class ZF(_Linear):
     """Zero-forcing: W ∝ Gᴴ(GGᴴ)⁻¹, ``[..., B, K, M, d]``, with G and the scaling as in `MRT`.
 
     Example:
+        >>> import torch
         >>> h = torch.diag(torch.tensor([1.0, 2.0])).reshape(1, 2, 1, 1, 2)
         >>> ZF(5.0)(CSI(h)).power.flatten().round()
         tensor([4., 1.])
@@ -70,6 +71,7 @@ class RZF(_Linear):
     """Regularised zero-forcing: W ∝ Gᴴ(GGᴴ + (Kd·δ²/P_T)·I)⁻¹, with G and the scaling as in `MRT`.
 
     Example:
+        >>> import torch
         >>> RZF(4.0, equal_power=True)(CSI(torch.ones(1, 2, 1, 1, 3))).power.flatten()
         tensor([2., 2.])
     """

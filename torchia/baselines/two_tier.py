@@ -5,7 +5,6 @@ Both take the estimate as exact, and share the whole budget equally among the st
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchia import checks, eigen, grassmann, linalg, links
@@ -74,6 +73,7 @@ class ChenLau(_TwoTier):
         forgetting: The share of the last slot's S that is kept. Use it for correlated channels.
 
     Example:
+        >>> import torch
         >>> ChenLau(rounds=5)(CSI(torch.ones(3, 4, 3, 2, 8))).outer.shape
         torch.Size([3, 8, 4])
     """
@@ -131,6 +131,7 @@ class TraceQuotient(_TwoTier):
         forgetting: The share of the last slot's S that is kept. Use it for correlated channels.
 
     Example:
+        >>> import torch
         >>> TraceQuotient(outer_dim=6)(CSI(torch.ones(3, 4, 3, 2, 8))).outer.shape
         torch.Size([3, 8, 6])
     """

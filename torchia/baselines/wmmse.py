@@ -82,9 +82,8 @@ class WMMSE(Method):
         if self.objective == "ee":
             rate = (state.weight * linalg.log_det_1p(sinr)).sum((-2, -1))
             consumed = self.power_model.consumed(design.power.sum((-2, -1)), csi.h.shape[-1])
-            load = (
-                load + (rate / consumed.sum(-1) / self.power_model.amplifier_efficiency)[..., None]
-            )
+            efficiency = rate / consumed.sum(-1)
+            load = load + efficiency[..., None] / self.power_model.amplifier_efficiency
         target = links.side_by_side(links.own_links(csi.h).mH @ (weight * receiver))
         beams = _solve_within_budget(
             linalg.add_identity(heard.mH @ heard, load), target, state.budget

@@ -67,7 +67,7 @@ def search_worst_case(
         h = checks.as_channel(h).detach().clone()
         stretch = _shape_of_set(h, radius, covariance)
         # Off centre, since the leakage of a nulled link has no gradient at the estimate itself.
-        point = 0.01 * _unit(linalg.generic_columns(*h.shape[-2:], like=h)).expand_as(h)
+        point = 0.01 * _unit(linalg.generic_columns(h)).expand_as(h)
         lowest, worst = objective(h).detach(), h
         for step in range(steps + 1):
             channel = h + stretch @ point.requires_grad_()

@@ -12,9 +12,10 @@ from torchia.records import CSI, rebatch
 
 def as_trajectories(csi: CSI, time_axis: int | None, slots: int, source: str) -> CSI:
     """The same channels as ``[time, network, B, K, B, N, M]``."""
-    csi = (
-        csi[None] if time_axis is None else pytree.tree_map(lambda x: x.movedim(time_axis, 0), csi)
-    )
+    if time_axis is None:
+        csi = csi[None]
+    else:
+        csi = pytree.tree_map(lambda tensor: tensor.movedim(time_axis, 0), csi)
     times, networks = len(csi.h), csi.batch_shape[1:].numel()
     if networks < 2 or times < slots:
         raise ValueError(
@@ -37,7 +38,6 @@ def replay(csi: CSI, error: float | None, generator: torch.Generator) -> Iterato
             yield Draw(slot.h + slot.error_variance.sqrt()[..., None, None] * white, slot)
         else:
             variance = error * linalg.abs2(slot.h).mean((-2, -1))
-            estimate = (1 - error) * slot.h + ((1 - error) * variance).sqrt()[
-                ..., None, None
-            ] * white
+            spread = ((1 - error) * variance).sqrt()[..., None, None]
+            estimate = (1 - error) * slot.h + spread * white
             yield Draw(slot.h, slot.replace(h=estimate, error_variance=variance))

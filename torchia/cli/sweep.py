@@ -1,6 +1,5 @@
 """Compare methods against one setting. --config may name a folder, to run every config in it."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,9 +19,7 @@ def run(arguments: Sequence[str]) -> None:
             folder = run_sweep(sweep, resume=resume)
             if processes.leads:
                 print(as_text(read_results(folder / "results.csv")))
-                print(
-                    f"Wrote {folder}{os.sep}: results.csv, plot.png, plot.pdf, tensorboard, {CONFIG}"
-                )
+                print(f"Wrote {folder}: results.csv, plot.png, plot.pdf, tensorboard, {CONFIG}")
 
 
 def parse(arguments: Sequence[str]) -> tuple[Sweep, str | None]:

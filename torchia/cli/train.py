@@ -1,4 +1,4 @@
-"""Learn a pipeline's steps. Curves, last.ckpt and weights.safetensors go to a new version_N folder."""
+"""Learn a pipeline's steps. Curves, a checkpoint and the weights go to a new version_N folder."""
 
 import contextlib
 import itertools

@@ -50,10 +50,8 @@ def _room_for(part: Design, batch: torch.Size) -> Design:
 
 
 def _figures(h: Tensor, precoder: Tensor, noise_power: Tensor) -> Tensor:
-    rates, radiated = (
-        metrics.rate(h, precoder, noise_power).sum(-1),
-        metrics.radiated_power(precoder),
-    )
+    rates = metrics.rate(h, precoder, noise_power).sum(-1)
+    radiated = metrics.radiated_power(precoder)
     consumed = metrics.PowerModel().consumed(radiated, h.shape[-1])
     return torch.stack(
         [rates.mean(-1), rates.sum(-1) / consumed.sum(-1), radiated.mean(-1)]

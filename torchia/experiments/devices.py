@@ -18,11 +18,9 @@ def choose_device(name: str) -> torch.device:
         raise ValueError(f"unknown device {name!r}: choose from auto, cpu, cuda, cuda:N")
     if kind == "cpu":
         return torch.device("cpu")
-    number = int(index or os.environ.get("LOCAL_RANK", 0))
-    if number >= torch.cuda.device_count():
-        raise ValueError(
-            f"device {name!r} is not available: PyTorch sees {torch.cuda.device_count()} CUDA devices"
-        )
+    number, count = int(index or os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    if number >= count:
+        raise ValueError(f"device {name!r} is not available: PyTorch sees {count} CUDA devices")
     return torch.device("cuda", number)
 
 

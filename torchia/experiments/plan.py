@@ -14,6 +14,7 @@ from torchia.method import Objective
 from torchia.metrics import PowerModel, dbm_to_watts
 
 MAX_DRAWS = 10**9
+LEAST_COUNTS = {"draws": 2, "slots": 1, "warm_up": 0, "seed": 0, "chunk_size": 1}
 METHOD_SETTINGS = ("streams", "rounds", "outer_dim", "objective", "power_model")
 OWN_SETTINGS = ("max_power_dbm", "error_radius", "streams", "rounds", "outer_dim")
 FILE_SETTINGS = ("error", "error_variance", "noise_power", "noise_power_dbm")
@@ -115,13 +116,7 @@ class Sweep(FileOptions):
     output: str = "runs"
 
     def __post_init__(self) -> None:
-        for name, least in (
-            ("draws", 2),
-            ("slots", 1),
-            ("warm_up", 0),
-            ("seed", 0),
-            ("chunk_size", 1),
-        ):
+        for name, least in LEAST_COUNTS.items():
             checks.require_count(getattr(self, name), name, least)
         checks.require_positive(self.error_radius, "error_radius", or_zero=True)
         checks.require_dbm(self.max_power_dbm, "max_power_dbm")

@@ -4,6 +4,7 @@ import itertools
 import math
 import shutil
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -20,7 +21,12 @@ from torchia.files.atomic import replacing, safe_name
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#888888")
 MARKERS = "os^vDPX*<"
-STYLE = {"font.size": 9, "pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
+STYLE: Any = {
+    "font.size": 9,
+    "pdf.fonttype": 42,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
 SETTING_TITLES = {
     "max_power_dbm": "Power budget (dBm)",
     "error": "CSI error ε",
@@ -38,18 +44,16 @@ SETTING_TITLES = {
 def write_plots(sweep: Sweep, rows: list[Row], folder: Path) -> None:
     """A row of plots for each metric and a column for each panel, with the intervals shaded."""
     with matplotlib.rc_context(STYLE):
-        panels = sweep.panel_values or [None]
+        panels = [*sweep.panel_values] or [None]
+        cells = itertools.product(sweep.metrics, panels)
         shape = (len(sweep.metrics), len(panels)) if sweep.panel_values else (1, len(sweep.metrics))
         figure = Figure(
             figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained"
         )
         grid = figure.subplots(*shape, squeeze=False).flat
-        for axes, (metric, panel) in zip(
-            grid, itertools.product(sweep.metrics, panels), strict=True
-        ):
-            lines = _draw(
-                axes, sweep, [r for r in rows if (r.metric, r.panel_value) == (metric, panel)]
-            )
+        for axes, (metric, panel) in zip(grid, cells, strict=True):
+            shown = [row for row in rows if (row.metric, row.panel_value) == (metric, panel)]
+            lines = _draw(axes, sweep, shown)
             axes.set(ylabel=FIGURES[metric].title, yscale="log" if metric == "time" else "linear")
             if panel is not None:
                 axes.set_title(f"{_title(str(sweep.panel_setting))}: {panel:g}", fontsize=9)
@@ -95,11 +99,9 @@ def write_curves(sweep: Sweep, rows: list[Row], folder: Path) -> None:
     axis = sweep.setting + (f"_x{scale}" if scale > 1 else "")
     shutil.rmtree(folder / "tensorboard", ignore_errors=True)  # A resumed run would double them.
     for index, contender in enumerate(sweep.contenders):
-        with SummaryWriter(
-            str(folder / "tensorboard" / f"{index}-{safe_name(contender.name)}")
-        ) as writer:
-            for row in sorted(
-                (r for r in rows if r.method == contender.name), key=lambda r: r.value
-            ):
+        run = folder / "tensorboard" / f"{index}-{safe_name(contender.name)}"
+        curve = [row for row in rows if row.method == contender.name]
+        with SummaryWriter(str(run)) as writer:
+            for row in sorted(curve, key=lambda row: row.value):
                 panel = f"_at_{row.panel_setting}_{row.panel_value:g}" if row.panel_setting else ""
                 writer.add_scalar(f"{row.metric}/{axis}{panel}", row.mean, round(row.value * scale))

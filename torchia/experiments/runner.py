@@ -38,8 +38,8 @@ def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
     with devices.team() as team:
         folder = _open_folder(sweep, tally, resume) if team.leads else Path()
         folder, done = team.gather((folder, tally.pieces))[0]
-        pieces = ((p, chunk) for p, trial in enumerate(trials) for chunk in range(trial.chunks))
-        pieces = itertools.islice(pieces, done, None)
+        work = ((p, chunk) for p, trial in enumerate(trials) for chunk in range(trial.chunks))
+        pieces = itertools.islice(work, done, None)
         total = sum(trial.chunks for trial in trials)
         with tqdm(
             desc=str(folder), total=total, initial=done, disable=not team.leads, delay=1

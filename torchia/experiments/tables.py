@@ -58,8 +58,8 @@ def read_results(path: str | Path) -> list[Row]:
         >>> import tempfile
         >>> from torchia.experiments import run_sweep
         >>> with tempfile.TemporaryDirectory() as output:
-        ...     folder = run_sweep(Sweep(methods=["mrt"], values=[40], metrics=["power"], output=output))
-        ...     round(read_results(folder / "results.csv")[0].mean, 3)
+        ...     sweep = Sweep(methods=["mrt"], values=[40], metrics=["power"], output=output)
+        ...     round(read_results(run_sweep(sweep) / "results.csv")[0].mean, 3)
         10.0
     """
     with checks.existing_file(path).open(encoding="utf-8-sig", newline="") as file:

@@ -31,11 +31,8 @@ class Trials:
         self.device = choose_device(sweep.device)
         self.methods = []
         for contender in sweep.contenders:
-            taken = {
-                name: shared[name]
-                for name in sorted(arguments_of(contender.method))
-                if name in shared
-            }
+            names = sorted(arguments_of(contender.method) & set(shared))
+            taken = {name: shared[name] for name in names}
             key = repr((contender.method, taken | contender.options))
             if key not in built:
                 built[key] = build_method(
@@ -44,12 +41,9 @@ class Trials:
             self.methods.append(built[key])
 
         self.recorded = None if sweep.file is None else self._read(sweep.file, files)
-        shape, self.draws = self.sweep.scenario.shape, sweep.draws
-        if self.recorded is not None:
-            shape, self.draws = (
-                self.recorded.h.shape[-5:],
-                min(sweep.draws, self.recorded.batch_shape[1]),
-            )
+        shape = self.sweep.scenario.shape if self.recorded is None else self.recorded.h.shape[-5:]
+        available = sweep.draws if self.recorded is None else self.recorded.batch_shape[1]
+        self.draws = min(sweep.draws, available)
         self.chunk_size = min(sweep.chunk_size, checks.networks_per_chunk(shape))
         self.chunks = math.ceil(self.draws / self.chunk_size)
 
@@ -67,9 +61,8 @@ class Trials:
         sweep, design, total = self.sweep, None, 0.0
         for slot, (channel, csi) in enumerate(self._trajectory(chunk)):
             draw = Draw(channel.to(self.device), csi.to(self.device))
-            design, seconds = self._timed(
-                method, draw if contender.robust else Draw(draw.channel, draw.csi.exact()), design
-            )
+            told = draw if contender.robust else Draw(draw.channel, draw.csi.exact())
+            design, seconds = self._timed(method, told, design)
             if slot >= sweep.warm_up:
                 outcome = Outcome(draw, design, seconds, sweep.power_model, sweep.error_radius)
                 figures = [FIGURES[name].measure(outcome).double().cpu() for name in sweep.metrics]
@@ -77,9 +70,8 @@ class Trials:
         return np.asarray(total) / (sweep.slots - sweep.warm_up)
 
     def _timed(self, method: Designer, draw: Draw, previous: Design | None) -> tuple[Design, float]:
-        if (
-            "time" in self.sweep.metrics
-        ):  # Compiling and first allocations are not the method's cost.
+        if "time" in self.sweep.metrics:
+            # Compiling and first allocations are not the method's cost.
             call(method, draw.csi, previous, draw.channel)
         synchronize(self.device)
         start = time.perf_counter()
@@ -91,10 +83,8 @@ class Trials:
 
     def _trajectory(self, chunk: int) -> Iterator[Draw]:
         sweep, first = self.sweep, chunk * self.chunk_size
-        count, generator = (
-            min(self.chunk_size, self.draws - first),
-            generator_for(sweep.seed, chunk),
-        )
+        count = min(self.chunk_size, self.draws - first)
+        generator = generator_for(sweep.seed, chunk)
         if self.recorded is None:
             return sweep.scenario.trajectory(count, sweep.slots, generator)
         return replay(self.recorded[: sweep.slots, first : first + count], sweep.error, generator)

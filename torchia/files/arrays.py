@@ -194,4 +194,4 @@ def _as_tensor(values: np.ndarray | Tensor) -> Tensor:
         dtype = np.float32 if values.itemsize <= 4 else np.float64
     else:
         dtype = np.int64
-    return torch.from_numpy(np.require(values, dtype, "WA"))
+    return torch.from_numpy(np.require(values, dtype, ["WRITEABLE", "ALIGNED"]))

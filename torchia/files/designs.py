@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -33,7 +34,9 @@ def write_design(design: Design, path: str | Path, *, user_index: Tensor | None 
     extension = check_destination(path)
     fields = ("outer", "inner", "power", "precoder", "combiner", "feasible")
     tensors = {name: getattr(design, name) for name in fields} | {"user_index": user_index}
-    arrays = {name: x.numpy(force=True) for name, x in tensors.items() if x is not None}
+    arrays: dict[str, Any] = {
+        name: x.numpy(force=True) for name, x in tensors.items() if x is not None
+    }
     arrays["format_version"] = np.array(FORMAT_VERSION)
     if extension == ".mat" and max(array.nbytes for array in arrays.values()) >= MAT_LIMIT:
         raise ValueError(f"cannot write {path}: a .mat array holds under 2 GB, so use .npz")

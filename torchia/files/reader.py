@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchia import checks
@@ -31,7 +30,7 @@ def read_channels(
     neither, they are 0 and 1 W. The other arguments are those of `arrange`.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torch
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     torch.save({"coeff": torch.ones(4, 2, 64, 6)}, f"{folder}/mine.pt")
         ...     read_channels(f"{folder}/mine.pt", axes="user rx tx batch").csi

@@ -45,7 +45,7 @@ class Executable:
     def __call__(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], networks: int, shared: int
     ) -> None:
-        """Fill ``outputs``. Tensors are dense, and the first ``shared`` inputs have no batch axis."""
+        """Fill ``outputs``. Tensors are dense; the first ``shared`` inputs have no batch axis."""
         ports = [self._constants.data_ptr(), 0, len(self._constants), 0]
         for index, tensor in enumerate((*inputs, *outputs)):
             address, size = self._places[index]

@@ -56,7 +56,7 @@ class Loop(NamedTuple):
         return list(leaves(self.value))
 
     @property
-    def count(self) -> int:
+    def iterations(self) -> int:
         return math.prod(self.sizes)
 
     def map_accesses(self, change: Callable[[Access], Access]) -> "Loop":

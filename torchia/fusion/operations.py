@@ -1,4 +1,4 @@
-"""The fused form of each PyTorch operation. A rule takes the recorder, the result and the arguments.
+"""The fused form of each PyTorch operation. A rule takes the recorder, result and arguments.
 
 Booleans are the numbers 0 and 1. The functions in the templates are those of ``runtime.hpp``.
 """

@@ -82,7 +82,7 @@ class Recorder:
         self.emit(Loop(tuple(target.shape), (self.access(target, target.shape),), value))
 
     def emit(self, loop: Loop) -> None:
-        if loop.count:
+        if loop.iterations:
             self.program.loops.append(simplify(loop, merge=False))
 
     def _constant(self, tensor: Tensor) -> int:

@@ -16,7 +16,7 @@ from torchia.fusion.optimizer import optimize
 from torchia.fusion.tracer import trace
 
 MAX_ENTRIES = 12_000
-"""The most entries in one network's input. Larger work leaves the cache, and BLAS does it better."""
+"""The most entries in one network's input. Larger work leaves the cache, and suits BLAS."""
 MAX_SLOTS = 100_000
 """The same for the largest array that the work stores, such as the stations' M×M matrices."""
 
@@ -34,7 +34,7 @@ class Vectorizer:
         return Vectorizer, ()
 
     def __call__(self, module: nn.Module, batch: Sequence[int], *args: Any, **kwargs: Any) -> Any:
-        """``module(*args, **kwargs)``, where every tensor in and out begins with the ``batch`` axes."""
+        """``module(*args, **kwargs)``, where every tensor in and out begins with ``batch``."""
         leaves, structure = pytree.tree_flatten((args, kwargs))
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
         settings, shared = _describe(module)
@@ -149,7 +149,7 @@ class _Plan:
     def gradients(
         self, inputs: Sequence[Tensor], wanted: tuple[int, ...], seeds: dict[int, Tensor]
     ) -> Sequence[Tensor]:
-        """The gradients of the ``wanted`` inputs. The forward pass is redone, so none was stored."""
+        """The gradients of the ``wanted`` inputs. The forward pass is redone, not stored."""
         count, seeded, shared = len(inputs), tuple(seeds), len(self._names)
 
         def pull_back(*tensors: Tensor, again: bool = False) -> list[Tensor]:

@@ -87,9 +87,8 @@ class EEPowerAllocator(nn.Module):
 
         for step in range(self.steps):
             gain, price = gains.at(power)
-            interference = (
-                ((weight * price).flatten(-3)[..., None] * harm).sum(-2).view(power.shape)
-            )
+            charge = (weight * price).flatten(-3)[..., None] * harm
+            interference = charge.sum(-2).view(power.shape)
             efficiency = self._efficiency_price(csi, state, gain * power, power)
 
             interference = interference * self.interference_offset.factor(state, step)

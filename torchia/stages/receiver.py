@@ -125,9 +125,9 @@ class FDPMReceiver(nn.Module):
         knots = self.step_offset(state)
         if not isinstance(knots, Tensor):
             return self.step
-        options = {"dtype": knots.dtype, "device": knots.device}
-        position = torch.linspace(0, len(knots) - 1, count, **options)  # type: ignore[call-overload]
-        share = (1 - (position[:, None] - torch.arange(len(knots), **options)).abs()).clamp(min=0)  # type: ignore[call-overload]
+        places = torch.arange(len(knots), device=knots.device)
+        position = torch.linspace(0, len(knots) - 1, count, dtype=knots.dtype, device=knots.device)
+        share = (1 - (position[:, None] - places).abs()).clamp(min=0)
         odds = self.step / (1 - self.step) * (share * knots).sum(-1).exp()
         return odds / (1 + odds)
 

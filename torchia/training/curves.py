@@ -1,16 +1,21 @@
 """What a validation draws in TensorBoard, beyond its plain scalars."""
 
+from typing import Any
+
 import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
+from torch.utils.tensorboard.summary import hparams
 
 from torchia import linalg
 from torchia.pipeline import Pipeline
 from torchia.records import Design
 from torchia.stages.learned import Offset
+
+OBJECTIVES = ["val/learned", "val/analytic", "val/wmmse"]
 
 
 def orthonormality_error(design: Design) -> Tensor:
@@ -28,20 +33,29 @@ def write(
     wmmse: float,
 ) -> None:
     """Each learned step, and a figure of the objective against the round."""
-    for logger in module.loggers:
-        if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
-            writer, step = logger.experiment, module.global_step
-            writer.add_figure("quality_against_round", _figure(by_round, wmmse), step, close=False)
-            for tag, value in _learned_steps(pipeline).items():
-                writer.add_scalar(tag, value, step)
+    step = module.global_step
+    for writer in _writers(module):
+        writer.add_figure("quality_against_round", _figure(by_round, wmmse), step, close=False)
+        for tag, value in _learned_steps(pipeline).items():
+            writer.add_scalar(tag, value, step)
 
 
-def overlay(module: lightning.LightningModule) -> None:
-    """Put the three objectives in one chart, under TensorBoard's Custom Scalars."""
-    chart = ["Multiline", ["val/learned", "val/analytic", "val/wmmse"]]
-    for logger in module.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            logger.experiment.add_custom_scalars({"validation": {"objective": chart}})
+def introduce(module: lightning.LightningModule) -> None:
+    """Put the objectives in one chart under Custom Scalars, and beside the hyperparameters."""
+    settings = {
+        name: value if isinstance(value, int | float) else str(value)
+        for name, value in module.hparams.items()
+    }
+    for writer in _writers(module):
+        writer.add_custom_scalars({"validation": {"objective": ["Multiline", OBJECTIVES]}})
+        # The writer's own add_hparams would open a second run, and log made-up values.
+        for summary in hparams(settings, dict.fromkeys(OBJECTIVES)):
+            writer.file_writer.add_summary(summary)
+
+
+def _writers(module: lightning.LightningModule) -> list[Any]:
+    loggers = module.loggers if module.trainer.is_global_zero else []
+    return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
 def _learned_steps(pipeline: Pipeline) -> dict[str, float]:

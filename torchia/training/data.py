@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import lightning
 import torch
@@ -67,11 +66,12 @@ class Task(FileOptions):
             raise ValueError(f"error must be a rising pair in [0, 1), but is {self.error}")
 
 
-class Batch(NamedTuple):
-    slots: list[Draw]
-    max_power: Tensor
-    streams: int
-    weight: float
+class Batch:
+    """One task's networks. It is no container, since Lightning cannot convert frozen records."""
+
+    def __init__(self, slots: list[Draw], max_power: Tensor, task: Task) -> None:
+        self.slots, self.max_power = slots, max_power
+        self.streams, self.weight = task.streams, task.weight
 
 
 class ChannelData(lightning.LightningDataModule):
@@ -104,11 +104,8 @@ class ChannelData(lightning.LightningDataModule):
         checks.require_count(validation_size, "validation_size")
         checks.require_count(seed, "seed", minimum=0)
         self.tasks = tasks or [Task()]
-        self.steps_per_epoch, self.validation_size, self.seed = (
-            steps_per_epoch,
-            validation_size,
-            seed,
-        )
+        self.steps_per_epoch, self.validation_size = steps_per_epoch, validation_size
+        self.seed = seed
         self._files = [None if task.file is None else _read(task, task.file) for task in self.tasks]
 
     def train_dataloader(self) -> "_Steps":
@@ -130,7 +127,7 @@ class ChannelData(lightning.LightningDataModule):
                 scenario = scenario if error is None else dataclasses.replace(scenario, error=error)
                 slots = list(scenario.trajectory(count, task.slots, generator))
             watts = dbm_to_watts(_uniform(task.max_power_dbm, len(slots[0].channel), generator))
-            batches.append(Batch(slots, watts[:, None], task.streams, task.weight))
+            batches.append(Batch(slots, watts[:, None], task))
         return batches
 
 
@@ -146,9 +143,7 @@ class _Steps:
     def __iter__(self) -> Iterator[list[Batch]]:
         trainer, last_step, repeat = self.data.trainer, -1, 0
         for index in range(len(self)):
-            rank, step = (
-                (0, index) if trainer is None else (trainer.global_rank, trainer.global_step)
-            )
+            rank, step = (trainer.global_rank, trainer.global_step) if trainer else (0, index)
             # Accumulated batches share a step.
             last_step, repeat = step, repeat + 1 if step == last_step else 0
             yield self.data._batches(TRAINING, self.data.seed, rank, step, repeat)

@@ -75,7 +75,7 @@ class PipelineModule(lightning.LightningModule):
         max_skipped: int = 10,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="power_model", logger=False)
+        self.save_hyperparameters(ignore="power_model")
         checks.require_choice(preset, ("priced", "paper"), "preset")
         checks.require_positive(learning_rate, "learning_rate")
         for name in ("decay_steps", "truncation", "reference_rounds", "max_skipped"):
@@ -83,11 +83,9 @@ class PipelineModule(lightning.LightningModule):
         if hidden and preset == "paper":
             raise ValueError("hidden belongs to the priced preset")
         # A checkpoint holds the power model as plain numbers, so that it needs no unpickling.
-        self.power_model = (
-            PowerModel(**power_model)
-            if isinstance(power_model, dict)
-            else power_model or PowerModel()
-        )
+        if isinstance(power_model, dict):
+            power_model = PowerModel(**power_model)
+        self.power_model = power_model or PowerModel()
         self.hparams["power_model"] = dataclasses.asdict(self.power_model)
         shared: dict[str, Any] = {"objective": objective, "power_model": self.power_model}
         build = functools.partial(
@@ -166,10 +164,7 @@ class PipelineModule(lightning.LightningModule):
             curves.write(self, self.pipeline, by_round, float(scores["wmmse"][0]))
 
     def on_train_start(self) -> None:
-        settings = {name: value for name, value in self.hparams.items() if name[0] != "_"}
-        for logger in self.loggers:
-            logger.log_hyperparams(settings)
-        curves.overlay(self)
+        curves.introduce(self)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -199,7 +194,8 @@ class PipelineModule(lightning.LightningModule):
             if design is not None and index % self.hparams["truncation"] == 0:
                 design = design.detach()
             draw = self._in_precision(draw)
-            arguments = (draw, design, batch.max_power.to(self.dtype), index < len(batch.slots) - 1)
+            max_power = batch.max_power.to(self.device, self.dtype)
+            arguments = (draw, design, max_power, index < len(batch.slots) - 1)
             networks = draw.csi.batch_shape
             score, *rest = self._vectorize(slot, networks, *arguments) if fuse else slot(*arguments)
             design = rest[0] if rest else None

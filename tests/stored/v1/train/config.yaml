@@ -1,0 +1,96 @@
+format_version: 1
+# lightning.pytorch==2.6.6
+seed_everything: false
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: auto
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: 1
+  min_epochs: null
+  max_steps: -1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: runs
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  preset: priced
+  rounds: 2
+  objective: ee
+  outer_dim: 3
+  tied: false
+  hidden: 2
+  freeze: null
+  power_model: null
+  learning_rate: 0.02
+  decay_steps: 1000
+  truncation: 4
+  fuse: false
+  reference_rounds: 2
+  max_skipped: 10
+data:
+  tasks:
+  - scenario:
+      class_path: torchia.channels.Rayleigh
+      init_args:
+        cells: 3
+        users: 4
+        receive_antennas: 2
+        transmit_antennas: 8
+        error: 0.05
+        noise_power: 1.0
+        speed_kmh: 5.0
+        carrier_hz: 2000000000.0
+        slot_seconds: 0.001
+        delay: 0
+        angular_spread_deg: null
+        cross_gain_db: 0.0
+    file: null
+    max_power_dbm:
+    - 42.0
+    - 42.0
+    error: null
+    streams: 1
+    slots: 1
+    batch_size: 4
+    weight: 1.0
+    key: null
+    axes: null
+    association: order
+    error_variance: null
+    noise_power: null
+    noise_power_dbm: null
+  steps_per_epoch: 3
+  validation_size: 2
+  seed: 0
+ckpt_path: null

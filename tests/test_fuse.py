@@ -1,0 +1,130 @@
+import copy
+import warnings
+
+import pytest
+import torch
+from helpers import efficiency
+from torch import nn
+
+from torchia import CSI, FDPMReceiver, Pipeline, baselines, fuse, metrics
+from torchia.channels import Rayleigh
+from torchia.fusion import compiler, vectorize
+
+SMALL = Rayleigh(cells=2, users=2, transmit_antennas=4)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Counts the programs built and run. A test that fell back to the eager path proves nothing."""
+    counts = {"built": 0, "run": 0}
+
+    class Counted(compiler.Executable):
+        def __init__(self, *args):
+            counts["built"] += 1
+            super().__init__(*args)
+
+        def __call__(self, *args):
+            counts["run"] += 1
+            super().__call__(*args)
+
+    monkeypatch.setattr(vectorize, "Executable", Counted)
+    return counts
+
+
+def assert_same(a, b, tolerance=1e-7):
+    for name in ("precoder", "combiner", "feasible"):
+        torch.testing.assert_close(getattr(a, name), getattr(b, name), atol=tolerance, rtol=0)
+
+
+METHODS = {
+    "priced_outer": lambda: Pipeline.priced(rounds=2, outer_dim=3, streams=[[2, 0], [1, 2]]),
+    "paper": lambda: Pipeline.paper(rounds=1, receiver=FDPMReceiver(8)),
+    "learned": lambda: Pipeline.pretrained(rounds=3, objective="rate"),
+    "wmmse_in_blocks": lambda: baselines.WMMSE(rounds=21),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+@torch.no_grad()
+def test_fused_equals_eager(name, compiled):
+    csi, method = SMALL.draw(11, seed=0, dtype=torch.cdouble).csi, METHODS[name]()
+    csi.h[3], csi.h[4, 0, 0] = 0, 0
+    assert_same(fuse(method)(csi), method(csi), 1e-6)
+    assert compiled["run"]
+
+
+def test_one_program_serves_every_batch_and_keeps_bad_samples_apart(compiled):
+    csi, pipeline = Rayleigh().draw(70, seed=0).csi, Pipeline.priced()
+    fast, expected = fuse(pipeline), pipeline(csi)
+    for index in (slice(None), slice(5), 7, torch.arange(6).view(2, 3), slice(0)):
+        assert_same(fast(csi[index]), expected[index], 2e-3)
+    spoilt = csi.h.clone()
+    spoilt[1] = torch.nan
+    assert_same(fast(csi.replace(h=spoilt))[2:], fast(csi)[2:], 0)
+    assert_same(fast(csi.replace(h=csi.h.conj().resolve_conj().conj())), fast(csi), 0)
+    assert_same(fast(csi, max_power=0.5), pipeline(csi, max_power=0.5), 2e-3)
+    assert compiled["built"] == 1
+
+
+def test_a_warm_start_and_a_changed_setting_reach_the_fused_path(compiled):
+    first, second = (draw.csi for draw in SMALL.trajectory(4, 2, seed=0, dtype=torch.cdouble))
+    pipeline = Pipeline.priced(rounds=1)
+    fast = fuse(pipeline)
+    assert_same(fast(second, pipeline(first)), pipeline(second, pipeline(first)))
+    pipeline.power.damping = 0.6
+    assert_same(fast(second, pipeline(first)), pipeline(second, pipeline(first)))
+    assert compiled["built"] == 2
+    assert_same(copy.deepcopy(fast)(first[:0]), pipeline(first[:0]))
+
+
+def test_fused_gradients_equal_eager_ones_as_the_parameters_move(compiled):
+    draw = SMALL.draw(5, seed=0, dtype=torch.cdouble)
+    pipeline = Pipeline.priced(rounds=2, learn=True).double()
+    fast, inputs = fuse(pipeline), [draw.csi.h.requires_grad_(), *pipeline.parameters()]
+    for _ in range(2):
+        ours, theirs = (
+            torch.autograd.grad(efficiency(draw, method(draw.csi)), inputs)
+            for method in (fast, pipeline)
+        )
+        torch.testing.assert_close(ours, theirs, atol=1e-9, rtol=1e-6)
+        for parameter in pipeline.parameters():
+            parameter.data += 0.1
+    assert compiled == {"built": 2, "run": 4}
+
+
+def test_a_compiled_program_is_cached_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHIA_CACHE", str(tmp_path))
+    source = 'extern "C" int answer() { return 7; }'
+    assert compiler.build(source).answer() == 7
+    monkeypatch.setattr(compiler, "_call", lambda *_: pytest.fail("compiled again"))
+    assert compiler.build(source).answer() == 7
+
+
+def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch):
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    csi, pipeline = SMALL.draw(2, seed=0).csi, Pipeline.priced(rounds=1)
+    fast = fuse(pipeline)
+    with pytest.warns(UserWarning, match="no C.. compiler") as caught:
+        fast(csi)
+        assert_same(fast(csi), pipeline(csi), 0)
+    assert len(caught) == 1
+
+
+def test_a_stage_that_branches_on_data_is_not_frozen_into_one_branch():
+    class Branching(nn.Module):
+        def forward(self, csi, design):
+            return design.replace(power=design.power * (0.5 if csi.h.real.sum() > 0 else 1.0))
+
+    fast, h = fuse(Pipeline(power=Branching(), rounds=1, max_power=2.0)), torch.ones(1, 1, 1, 1, 1)
+    with pytest.warns(UserWarning, match="runs eagerly"):
+        assert [float(fast(CSI(sign * h)).power) for sign in (1, -1)] == [1, 2]
+
+
+@pytest.mark.parametrize(("cells", "users", "antennas"), [(19, 10, 64), (1, 16, 256)])
+def test_large_networks_take_the_eager_path_quietly(cells, users, antennas, compiled):
+    channel, csi = Rayleigh(cells=cells, users=users, transmit_antennas=antennas).draw(1, seed=0)
+    with warnings.catch_warnings(action="error"):
+        design = fuse(Pipeline.priced(rounds=2))(csi)
+    matched = Pipeline().start(csi)
+    assert metrics.rate(channel, design.precoder).sum() > metrics.rate(channel, matched.precoder).sum()
+    assert not compiled["built"]

@@ -1,0 +1,30 @@
+import os
+import shutil
+import zipfile
+
+import numpy as np
+from helpers import ROOT, gaussian, python
+
+
+def test_a_wheel_holds_all_that_the_commands_need(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in ("torchia", "configs"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    python("-c", "from setuptools.build_meta import build_wheel; build_wheel('..')", cwd=source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+    shutil.copytree(source / "configs", source / "torchia/configs")
+    wanted, found = ({p.relative_to(x) for p in x.glob("torchia/**/*.*")} for x in (source, site))
+    assert found == wanted and any(site.glob("*.dist-info/licenses/LICENSE"))
+
+    np.save(tmp_path / "h.npy", gaussian(2, 1, 2, 1, 1, 4))
+    script = (
+        "import torchia, torchia.cli\n"
+        "assert 'site' in torchia.__file__\n"
+        "assert torchia.cli.main('design h.npy --method learned'.split()) == 0\n"
+        "assert torchia.cli.main('sweep -c configs/paper/gate.yaml --print_config'.split()) == 0"
+    )
+    printed = python("-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    assert "learned on 2 networks" in printed and "name: gate" in printed

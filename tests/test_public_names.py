@@ -1,0 +1,73 @@
+"""The public surface is a promise. Add to public_names.txt, but never take from it."""
+
+import dataclasses
+import importlib
+import inspect
+import re
+
+import pytest
+from helpers import ROOT
+
+MODULES = ["", ".adapters", ".baselines", ".channels", ".experiments", ".functional", ".metrics", ".training"]
+
+
+def public():
+    for suffix in MODULES:
+        module = importlib.import_module(f"torchia{suffix}")
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield f"{module.__name__}.{name}", value
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def members(cls):
+    """Those that torchia defines, less the hooks that Lightning calls."""
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("torchia")]
+    theirs = [base for base in cls.__mro__ if base not in ours]
+    for name in sorted({name for base in ours for name in vars(base) if name[0] != "_"}):
+        if name == "forward" or not any(hasattr(base, name) for base in theirs):
+            value = inspect.getattr_static(cls, name)
+            if isinstance(value, property):
+                yield name
+            elif inspect.isroutine(getattr(cls, name)):
+                yield name + signature(getattr(cls, name))
+
+
+def listing():
+    for name, value in public():
+        yield name + signature(value)
+        if inspect.isclass(value):
+            yield from (f"{name}.{member}" for member in members(value))
+
+
+def test_names_and_signatures_are_those_released():
+    assert list(listing()) == (ROOT / "tests/public_names.txt").read_text().splitlines()
+
+
+def test_each_has_a_docstring_with_an_example():
+    assert not [name for name, value in public() if ">>>" not in (value.__doc__ or "")]
+
+
+LAYERS = [
+    "checks linalg eigen grassmann seeding",
+    "records links metrics functional channels method",
+    "stages",
+    "weights pipeline baselines fusion",
+    "files adapters experiments training",
+    "cli",
+]
+
+
+def test_imports_run_one_way():
+    rank = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in ROOT.glob("torchia/**/*.py"):
+        part = path.relative_to(ROOT / "torchia").parts[0].removesuffix(".py")
+        found = re.findall(r"^from torchia(?:\.(\w+)| import (.+))", path.read_text(), re.M)
+        for name in re.findall(r"\w+", " ".join(map("".join, found))):
+            if part in rank and name in rank:
+                assert rank[name] <= rank[part], f"{path} imports {name}"

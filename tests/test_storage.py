@@ -1,0 +1,140 @@
+"""What users have stored keeps opening. Never rewrite a file in tests/stored: add a new folder."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from helpers import ROOT
+from torch import nn
+
+import torchia
+from torchia import Pipeline
+from torchia.experiments import read_results
+from torchia.metrics import PowerModel
+
+STORED = ROOT / "tests/stored/v1"
+
+
+@pytest.fixture
+def csi():
+    return torchia.read_channels(STORED / "channels.npz").csi
+
+
+@pytest.mark.parametrize(
+    ("weights", "design"),
+    [
+        ("train/weights.safetensors", "priced.npz"),
+        ("train/last.ckpt", "priced.npz"),
+        ("paper.safetensors", "paper.mat"),
+    ],
+)
+def test_stored_weights_give_the_stored_design(weights, design, csi):
+    found, stored = torchia.load(STORED / weights)(csi), torchia.read_design(STORED / design)
+    for name in ("precoder", "combiner", "feasible"):
+        torch.testing.assert_close(getattr(found, name), getattr(stored, name), atol=1e-5, rtol=0)
+
+
+def test_a_stored_training_resumes(cli):
+    flags = ["--config", STORED / "train/config.yaml", "--ckpt_path", STORED / "train/last.ckpt"]
+    status, printed = cli("train", *flags, "--trainer.max_epochs=2")
+    assert status == 0, printed
+    assert torch.load("runs/version_0/last.ckpt")["global_step"] == 6
+
+
+def test_a_stored_sweep_reads_and_resumes(cli):
+    shutil.copytree(STORED / "sweep", "run")
+    os.remove("run/results.csv")
+    assert cli("sweep", "--resume=run")[0] == 0
+    rows = read_results(STORED / "sweep/results.csv")
+    assert [row[:6] for row in rows[:1]] == [("=rzf", "error", 0.0, "cells", 1, "rate")]
+    for new, old in zip(read_results("run/results.csv"), rows, strict=True):
+        assert new == pytest.approx(old)
+
+
+def rewritten(tmp_path, change):
+    source, path = STORED / "paper.safetensors", tmp_path / "changed.safetensors"
+    with safetensors.safe_open(source, "pt") as file:
+        description = json.loads(file.metadata()["torchia"])
+    change(description)
+    tensors = safetensors.torch.load_file(source)
+    safetensors.torch.save_file(tensors, path, {"torchia": json.dumps(description)})
+    return path
+
+
+def test_a_newer_version_of_each_format_is_refused_by_name(cli, tmp_path):
+    newer = "format version 2.*upgrade torchia"
+    checkpoint = torch.load(STORED / "train/last.ckpt")
+    checkpoint["torchia"] = json.dumps(json.loads(checkpoint["torchia"]) | {"format_version": 2})
+    torch.save(checkpoint, "new.ckpt")
+    np.savez("new.npz", **{**np.load(STORED / "priced.npz"), "format_version": 2})
+    (tmp_path / "new.csv").write_text((STORED / "sweep/results.csv").read_text().replace(",1\n", ",2\n"))
+    for read, path in (
+        (torchia.load, rewritten(tmp_path, lambda found: found.update(format_version=2))),
+        (torchia.load, "new.ckpt"),
+        (torchia.read_design, "new.npz"),
+        (read_results, "new.csv"),
+    ):
+        with pytest.raises(ValueError, match=newer):
+            read(path)
+
+    (tmp_path / "new.yaml").write_text("format_version: 2")
+    shutil.copytree(STORED / "sweep", "run")
+    shutil.copy("new.npz", "run/progress.npz")
+    for flag in ("--config=new.yaml", "--resume=run"):
+        assert "has format version 2" in cli("sweep", flag)[1]
+
+
+def test_a_file_cannot_name_code_to_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "sprung"),)
+
+    checkpoint = torch.load(STORED / "train/last.ckpt")
+    torch.save(checkpoint | {"callbacks": Trap()}, tmp_path / "trap.ckpt")
+    with pytest.raises(ValueError, match="never unpickled"):
+        torchia.load(tmp_path / "trap.ckpt")
+    stage = {"class": "os.mkdir", "arguments": {"path": str(tmp_path / "sprung")}}
+    with pytest.raises(ValueError, match=r"unknown stage 'os\.mkdir'"):
+        torchia.load(rewritten(tmp_path, lambda found: found["stages"].update(outer=stage)))
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_a_declared_size_allocates_nothing(tmp_path):
+    def inflate(description):
+        description["stages"]["inner"]["arguments"]["rounds"] = 10**13
+
+    with pytest.raises(ValueError, match="does not describe a valid pipeline"):
+        torchia.load(rewritten(tmp_path, inflate))
+
+
+@pytest.mark.parametrize("name", ["paper.safetensors", "train/last.ckpt"])
+def test_cut_off_weights_are_named(name, tmp_path):
+    (tmp_path / "cut").write_bytes((STORED / name).read_bytes()[:-40])
+    with pytest.raises(ValueError, match="cut is (cut off|damaged)"):
+        torchia.load(tmp_path / "cut")
+
+
+def test_every_setting_survives_saving(tmp_path, csi):
+    pipeline = Pipeline.priced(
+        [1.0, 2.0],
+        2,
+        streams=[[1, 0], [2, 1]],
+        outer_dim=3,
+        weights=[1.0, 3.0],
+        power_model=PowerModel(0.5, 2.0, 1.0),
+        receiver=torchia.FDPMReceiver(8, form="householder", seed=3, learn=True),
+        learn=True,
+        hidden=4,
+    )
+    for parameter in pipeline.parameters():
+        nn.init.normal_(parameter, std=0.3, generator=torch.Generator().manual_seed(0))
+    torchia.save(pipeline, tmp_path / "mine")
+    found, expected = torchia.load(tmp_path / "mine")(csi), pipeline(csi)
+    assert torch.equal(found.precoder, expected.precoder)
+    assert torch.equal(found.combiner, expected.combiner)
+    with pytest.raises(TypeError, match="Identity is not a built-in stage"):
+        torchia.save(Pipeline(nn.Identity()), tmp_path / "mine")
