@@ -33,7 +33,9 @@ def test_chunks_and_flags_give_what_python_gives(cli, monkeypatch):
     expected = Pipeline.priced(streams=2, outer_dim=3, objective="rate")(CSI(H, 0.01, 10.0))
     stored = scipy.io.loadmat("d.MAT", appendmat=False)
     np.testing.assert_allclose(stored["precoder"], expected.precoder, atol=1e-3)
-    torch.testing.assert_close(torchia.read_design("d.MAT").precoder, torch.tensor(stored["precoder"]))
+    torch.testing.assert_close(
+        torchia.read_design("d.MAT").precoder, torch.tensor(stored["precoder"])
+    )
 
 
 def test_a_time_axis_is_tracked_warm(cli):

@@ -1,6 +1,5 @@
 """The code that people copy: the manual's blocks and the examples."""
 
-import importlib.util
 import re
 import runpy
 import shlex

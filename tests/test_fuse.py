@@ -126,5 +126,7 @@ def test_large_networks_take_the_eager_path_quietly(cells, users, antennas, comp
     with warnings.catch_warnings(action="error"):
         design = fuse(Pipeline.priced(rounds=2))(csi)
     matched = Pipeline().start(csi)
-    assert metrics.rate(channel, design.precoder).sum() > metrics.rate(channel, matched.precoder).sum()
+    assert (
+        metrics.rate(channel, design.precoder).sum() > metrics.rate(channel, matched.precoder).sum()
+    )
     assert not compiled["built"]

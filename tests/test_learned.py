@@ -2,10 +2,9 @@
 
 import pytest
 import torch
-from helpers import ROOT, cell_rate, efficiency, excess_leakage, gaussian, random_basis
+from helpers import ROOT, cell_rate, efficiency, excess_leakage, gaussian
 
-import torchia
-from torchia import CSI, Design, FDPMReceiver, GrassmannTracker, Pipeline
+from torchia import CSI, FDPMReceiver, GrassmannTracker, Pipeline
 from torchia.baselines import WMMSE
 from torchia.channels import Hexagonal, Rayleigh
 from torchia.stages.outer import leakage_matrix

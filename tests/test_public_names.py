@@ -1,14 +1,21 @@
 """The public surface is a promise. Add to public_names.txt, but never take from it."""
 
-import dataclasses
 import importlib
 import inspect
 import re
 
-import pytest
 from helpers import ROOT
 
-MODULES = ["", ".adapters", ".baselines", ".channels", ".experiments", ".functional", ".metrics", ".training"]
+MODULES = [
+    "",
+    ".adapters",
+    ".baselines",
+    ".channels",
+    ".experiments",
+    ".functional",
+    ".metrics",
+    ".training",
+]
 
 
 def public():

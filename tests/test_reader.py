@@ -46,7 +46,10 @@ def opened(save):
 
 
 def tensors(arrays):
-    return {name: torch.tensor(np.ascontiguousarray(x, x.dtype.newbyteorder("="))) for name, x in arrays.items()}
+    return {
+        name: torch.tensor(np.ascontiguousarray(x, x.dtype.newbyteorder("=")))
+        for name, x in arrays.items()
+    }
 
 
 WRITERS = {
@@ -75,7 +78,9 @@ def test_every_form_of_one_channel_gives_one_result(name, tmp_path):
 @pytest.mark.parametrize("name", [name for name in WRITERS if name != "a.npy"])
 def test_variance_and_noise_are_read_beside_the_channel_and_can_be_replaced(name, tmp_path):
     variance = np.abs(H[..., 0, 0])
-    WRITERS[name](tmp_path / name, {"G": H, "error_variance": variance, "noise_power": np.array(0.5)})
+    WRITERS[name](
+        tmp_path / name, {"G": H, "error_variance": variance, "noise_power": np.array(0.5)}
+    )
     csi = read_channels(tmp_path / name).csi
     np.testing.assert_array_equal(csi.error_variance, variance)
     assert (csi.noise_power == 0.5).all()
@@ -131,7 +136,7 @@ def test_a_declared_size_beyond_memory_is_refused_with_the_limit(tmp_path):
         header = {"descr": "<c8", "fortran_order": False, "shape": shape}
         np.lib.format.write_array_header_1_0(file, header)
     for name in ("a.h5", "a.npy"):
-        with pytest.raises(ValueError, match="would take 512,000.0 GB; the limit is"):
+        with pytest.raises(ValueError, match=r"would take 512,000\.0 GB; the limit is"):
             read_channels(tmp_path / name)
 
 

@@ -71,7 +71,9 @@ def test_a_newer_version_of_each_format_is_refused_by_name(cli, tmp_path):
     checkpoint["torchia"] = json.dumps(json.loads(checkpoint["torchia"]) | {"format_version": 2})
     torch.save(checkpoint, "new.ckpt")
     np.savez("new.npz", **{**np.load(STORED / "priced.npz"), "format_version": 2})
-    (tmp_path / "new.csv").write_text((STORED / "sweep/results.csv").read_text().replace(",1\n", ",2\n"))
+    (tmp_path / "new.csv").write_text(
+        (STORED / "sweep/results.csv").read_text().replace(",1\n", ",2\n")
+    )
     for read, path in (
         (torchia.load, rewritten(tmp_path, lambda found: found.update(format_version=2))),
         (torchia.load, "new.ckpt"),
@@ -114,7 +116,7 @@ def test_a_declared_size_allocates_nothing(tmp_path):
 @pytest.mark.parametrize("name", ["paper.safetensors", "train/last.ckpt"])
 def test_cut_off_weights_are_named(name, tmp_path):
     (tmp_path / "cut").write_bytes((STORED / name).read_bytes()[:-40])
-    with pytest.raises(ValueError, match="cut is (cut off|damaged)"):
+    with pytest.raises(ValueError, match=r"cut is (cut off|damaged)"):
         torchia.load(tmp_path / "cut")
 
 

@@ -94,7 +94,9 @@ def test_labels_stay_text_and_steer_no_path(tmp_path):
     labels = ["=1+1", "../../escaped", '"a,b"\n$x_', "'quoted"]
     methods = [Contender("mrt", label) for label in labels]
     output = tmp_path / "a/b/c"
-    folder = run_sweep(Sweep(name="../up", methods=methods, values=[40], draws=2, output=str(output)))
+    folder = run_sweep(
+        Sweep(name="../up", methods=methods, values=[40], draws=2, output=str(output))
+    )
     assert folder.parent == output
     assert all(folder in path.parents for path in tmp_path.rglob("*") if path.is_file())
     with open(folder / "results.csv", newline="") as file:
@@ -113,7 +115,15 @@ def test_a_file_with_a_time_axis_and_every_metric(tmp_path):
         values=[42],
         slots=3,
         warm_up=1,
-        metrics=["rate", "rate_after_combiner", "ee", "worst_case_ee", "updates", "feasible", "time"],
+        metrics=[
+            "rate",
+            "rate_after_combiner",
+            "ee",
+            "worst_case_ee",
+            "updates",
+            "feasible",
+            "time",
+        ],
         output=str(tmp_path),
     )
     means = {row.metric: row.mean for row in read_results(run_sweep(sweep) / "results.csv")}

@@ -33,7 +33,9 @@ def weights(path):
 
 def fit(module, data, **options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, limit_val_batches=0, **quiet, **options)
+    trainer = lightning.Trainer(
+        accelerator="cpu", max_epochs=1, limit_val_batches=0, **quiet, **options
+    )
     trainer.fit(module, data)
 
 
@@ -57,7 +59,11 @@ def test_the_smoke_config_improves_and_writes_curves_and_weights(cli, tmp_path):
 def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(train):
     train()
     train("--trainer.max_epochs=1")
-    train("--config=runs/version_1/config.yaml", "--trainer.max_epochs=2", "--ckpt_path=runs/version_1/last.ckpt")
+    train(
+        "--config=runs/version_1/config.yaml",
+        "--trainer.max_epochs=2",
+        "--ckpt_path=runs/version_1/last.ckpt",
+    )
     whole, half, resumed = (weights(f"runs/version_{n}/last.ckpt") for n in range(3))
     assert torch.equal(resumed, whole) and not torch.equal(half, whole)
 
@@ -67,8 +73,9 @@ def test_two_processes_train_on_different_data(train, tmp_path):
         "import lightning, pathlib\n"
         "class Spy(lightning.Callback):\n"
         "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
-        "        figures = batch[0].slots[0].channel.real.sum(), sum(map(lambda p: p.sum(), module.parameters()))\n"
-        "        pathlib.Path(f'rank{trainer.global_rank}').write_text('%r %r' % tuple(x.item() for x in figures))\n"
+        "        data = batch[0].slots[0].channel.real.sum().item()\n"
+        "        weights = sum(p.sum() for p in module.parameters()).item()\n"
+        "        pathlib.Path(f'rank{trainer.global_rank}').write_text(f'{data} {weights}')\n"
     )
     flags = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.callbacks=spy.Spy"]
     python("-m", "torchia", "train", "--config=tiny.yaml", *flags)
@@ -117,7 +124,10 @@ class Faulty(Rayleigh):
 
 
 def test_a_non_finite_step_is_skipped_and_a_run_of_them_stops():
-    module, data = PipelineModule(rounds=1, max_skipped=3), ChannelData([Task(Faulty(), batch_size=2)], 6)
+    module, data = (
+        PipelineModule(rounds=1, max_skipped=3),
+        ChannelData([Task(Faulty(), batch_size=2)], 6),
+    )
     Faulty.faults = iter([False, False, True, True, False, True])
     with pytest.warns(UserWarning, match="is skipped"):
         fit(module, data, gradient_clip_val=1.0)

@@ -108,8 +108,8 @@ def rate(
     With a ``combiner`` U, the user sees only Uᴴy, in the columns of the streams that carry power.
 
     Example:
-        >>> rate(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), noise_power=1 / 3)
-        tensor([[2.]])
+        >>> rate(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), noise_power=0.5)
+        tensor([[1.5850]])
     """
     csi, precoder = _link_up(h, precoder, noise_power)
     arrived = links.arrivals(csi.h, precoder)

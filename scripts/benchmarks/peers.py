@@ -18,7 +18,7 @@ from torchia.stages.outer import leakage_matrix
 
 def _excess(phi: Tensor, basis: Tensor) -> float:
     """The mean share by which tr(FᴴΦF) exceeds its minimum."""
-    phi, basis = phi.cdouble(), basis.cdouble()
+    phi, basis = phi.to(torch.complex128), basis.to(torch.complex128)
     least = torch.linalg.eigvalsh(phi)[..., : basis.shape[-1]].sum(-1)
     return float((linalg.quadratic_form(phi, basis).sum(-1) / least - 1).mean())
 

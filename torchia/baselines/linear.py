@@ -45,8 +45,9 @@ class MRT(_Linear):
 
     Example:
         >>> import torch
-        >>> MRT(5.0)(CSI(torch.tensor([1.0, 2.0]).reshape(1, 2, 1, 1, 1))).power.flatten()
-        tensor([1.0000, 4.0000])
+        >>> h = torch.tensor([1.0, 2.0]).reshape(1, 2, 1, 1, 1)
+        >>> MRT(5.0)(CSI(h)).power.flatten().round()
+        tensor([1., 4.])
     """
 
     def _beams(self, rows: Tensor, state: State) -> Tensor:

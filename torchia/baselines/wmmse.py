@@ -35,8 +35,9 @@ class WMMSE(Method):
         power_model: What a station consumes.
 
     Example:
-        >>> WMMSE(2.0, rounds=5, objective="rate")(CSI(torch.ones(1, 1, 1, 1, 4))).power
-        tensor([[[2.0000]]])
+        >>> design = WMMSE(2.0, rounds=5, objective="rate")(CSI(torch.ones(1, 1, 1, 1, 4)))
+        >>> design.power.round(decimals=3)
+        tensor([[[2.]]])
     """
 
     _rounds_alike = True

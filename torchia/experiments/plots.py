@@ -44,7 +44,7 @@ SETTING_TITLES = {
 def write_plots(sweep: Sweep, rows: list[Row], folder: Path) -> None:
     """A row of plots for each metric and a column for each panel, with the intervals shaded."""
     with matplotlib.rc_context(STYLE):
-        panels = [*sweep.panel_values] or [None]
+        panels: list[float | None] = [*sweep.panel_values] or [None]
         cells = itertools.product(sweep.metrics, panels)
         shape = (len(sweep.metrics), len(panels)) if sweep.panel_values else (1, len(sweep.metrics))
         figure = Figure(

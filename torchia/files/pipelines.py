@@ -39,7 +39,10 @@ def load(
     The learned values fit any sizes, so the keyword arguments may replace the stored settings.
 
     Example:
-        >>> load(weights.shipped("priced", 3, "ee", has_outer=False), max_power=1.0).max_power
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save(Pipeline.priced(max_power=10.0), f"{folder}/mine.safetensors")
+        ...     load(f"{folder}/mine.safetensors", max_power=1.0).max_power
         1.0
     """
     return restore(path, max_power=max_power, streams=streams, outer_dim=outer_dim)

@@ -33,8 +33,8 @@ def water_fill(
         The powers ``[..., S]`` and ν ``[...]``.
 
     Example:
-        >>> water_fill(torch.tensor([1.0, 0.5, 0.1]), torch.zeros(3), torch.tensor(3.0))
-        (tensor([2., 1., 0.]), tensor(0.3333))
+        >>> water_fill(torch.tensor([1.0, 0.5, 0.1]), torch.zeros(3), torch.tensor(2.0))
+        (tensor([1.5000, 0.5000, 0.0000]), tensor(0.4000))
     """
     floor = torch.zeros_like(gain) if floor is None else floor
     weight = torch.ones_like(gain) if weight is None else weight

@@ -32,8 +32,8 @@ class EEPowerAllocator(nn.Module):
     Example:
         >>> import torchia
         >>> csi = torchia.CSI(torch.ones(1, 1, 1, 1, 1))
-        >>> EEPowerAllocator("rate")(csi, torchia.Pipeline(max_power=2.0).start(csi)).power
-        tensor([[[2.]]])
+        >>> EEPowerAllocator("rate")(csi, torchia.Pipeline(max_power=2.5).start(csi)).power
+        tensor([[[2.5000]]])
     """
 
     def __init__(

@@ -194,7 +194,7 @@ class PipelineModule(lightning.LightningModule):
             if design is not None and index % self.hparams["truncation"] == 0:
                 design = design.detach()
             draw = self._in_precision(draw)
-            max_power = batch.max_power.to(self.device, self.dtype)
+            max_power = batch.max_power.to(draw.csi.noise_power)
             arguments = (draw, design, max_power, index < len(batch.slots) - 1)
             networks = draw.csi.batch_shape
             score, *rest = self._vectorize(slot, networks, *arguments) if fuse else slot(*arguments)
