@@ -56,11 +56,12 @@ def row(*cells: str) -> None:
 def equal_rounds(draw: Draw, converged: dict[str, Tensor]) -> None:
     header("preset", "objective", "outer_dim", "rounds", "analytic", "learned", "WMMSE")
     priced = itertools.product(["priced"], converged, (None, 4), (3, 7))
-    for preset, objective, outer_dim, rounds in [*priced, ("paper", "ee", 4, 7)]:
+    cases: list[Any] = [*priced, ("paper", "ee", 4, 7)]
+    for preset, objective, outer_dim, rounds in cases:
         options: dict[str, Any] = {"rounds": rounds, "objective": objective}
         methods = (
             getattr(Pipeline, preset)(outer_dim=outer_dim, **options),
-            Pipeline.pretrained(**options | {"outer_dim": outer_dim, "preset": preset}),
+            Pipeline.pretrained(outer_dim=outer_dim, preset=preset, **options),
             WMMSE(**options),
         )
         shares = (ratio(score(m, draw, objective), converged[objective]) for m in methods)
@@ -106,7 +107,8 @@ def stage_by_stage(draw: Draw) -> None:
     header("what is learned", "over analytic")
     analytic = score(Pipeline.priced(rounds=3, outer_dim=4), draw)
     choices: dict[str, Any] = {x: [y for y in STAGE_NAMES if y != x] for x in STAGE_NAMES}
-    for name, frozen in (choices | {"all four": []}).items():
+    choices["all four"] = []
+    for name, frozen in choices.items():
         module = PipelineModule(
             rounds=3, outer_dim=4, freeze=frozen, decay_steps=TRAINING_STEPS, fuse=True
         )

@@ -50,7 +50,9 @@ def write_plots(sweep: Sweep, rows: list[Row], folder: Path) -> None:
         figure = Figure(
             figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained"
         )
-        grid = figure.subplots(*shape, squeeze=False).flat
+        grid = figure.subplots(
+            *shape, sharey="row" if sweep.panel_values else "none", squeeze=False
+        ).flat
         for axes, (metric, panel) in zip(grid, cells, strict=True):
             shown = [row for row in rows if (row.metric, row.panel_value) == (metric, panel)]
             lines = _draw(axes, sweep, shown)
