@@ -58,16 +58,15 @@ class _Command(LightningCLI):
         """Put everything that the run writes into one folder of its own."""
         settings = self.config_init.trainer
         root = Path(settings.default_root_dir or ".")
-        self.folder = _claim(root) if getattr(rank_zero_only, "rank", 0) == 0 else root
+        version = _claim(root) if getattr(rank_zero_only, "rank", 0) == 0 else 0
+        self.folder = root / f"version_{version}"  # Only the first process writes to it.
         callbacks = settings.callbacks or []
         callbacks = list(callbacks) if isinstance(callbacks, list) else [callbacks]
         has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
         if settings.enable_checkpointing is not False and not has_own:
             callbacks.append(ModelCheckpoint(self.folder, "last", enable_version_counter=False))
         if settings.logger in (None, True):
-            kwargs["logger"] = TensorBoardLogger(
-                root, "", self.folder.name, default_hp_metric=False
-            )
+            kwargs["logger"] = TensorBoardLogger(root, "", version, default_hp_metric=False)
         if settings.accelerator == "auto" and not torch.cuda.is_available():
             kwargs["accelerator"] = "cpu"  # MPS lacks complex linear algebra.
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
@@ -115,12 +114,11 @@ def train(arguments: Sequence[str]) -> Path | None:
     return folder
 
 
-def _claim(root: Path) -> Path:
-    """The next version folder. Making it is what keeps two runs from choosing the same one."""
+def _claim(root: Path) -> int:
+    """The next version. Making its folder is what keeps two runs from choosing the same one."""
     root.mkdir(parents=True, exist_ok=True)
     for version in itertools.count():
-        folder = root / f"version_{version}"
         with contextlib.suppress(FileExistsError):
-            folder.mkdir()
+            (root / f"version_{version}").mkdir()
             break
-    return folder
+    return version
