@@ -24,6 +24,7 @@ def abs2(x: Tensor) -> Tensor:
     """|x|², which unlike ``abs`` is smooth at zero."""
     if not x.is_complex():
         return x * x
+    x = x.conj() if x.is_conj() else x  # vmap cannot take the imaginary part of a conjugated view.
     real, imag = x.real, x.imag
     return real * real + imag * imag
 
