@@ -55,7 +55,7 @@ TEXT = "# Grüße\nmethod: rzf\nnoise_power: 1e-3\n"
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-be"),
-        TEXT.replace("\n", "\r\n").encode("cp1252"),
+        TEXT.replace("\n", "\r\n").encode(),
     ],
     ids=["bom", "utf16", "utf16_bare", "windows"],
 )
@@ -88,6 +88,9 @@ def test_configs_load_however_they_were_saved(cli, tmp_path, content):
         ("design h.npz", "rounds: [", "not valid YAML"),
         ("sweep", "scenario: {init_args: {cels: 2}}", "cels"),
         ("sweep", "methods: [{method: priced, options: {runds: 2}}]", "runds"),
+        ("design h.npz", "max_power_dbm:", "max_power_dbm has no value"),
+        ("sweep", "name:", "name has no value"),
+        ("sweep", "scenario: {init_args: {error: }}", "error has no value"),
         ("sweep", "setting: colour", "unknown setting 'colour'"),
         ("sweep", "values: [30, 30]", "all different"),
         ("sweep", "scenario: {init_args: {transmit_antennas: 10000000}}", "the limit is"),
@@ -120,6 +123,20 @@ def test_a_failed_write_leaves_the_earlier_output_whole(cli, tmp_path, monkeypat
     monkeypatch.setattr(np, "savez", half_written)
     assert cli("design", "h.npz", "--method=rzf", "--output=d.npz")[0] != 0
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize(("content", "message"), [(b"", "no settings"), (b"key: h # \xe9", "1252")])
+@pytest.mark.filterwarnings("always")
+def test_a_doubtful_config_gets_a_warning(cli, tmp_path, content, message):
+    (tmp_path / "c.yaml").write_bytes(content)
+    status, printed = cli("design", "h.npz", "--method=rzf", "--config=c.yaml")
+    assert status == 0 and message in printed
+
+
+def test_labels_print_on_an_ascii_terminal(cli, monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    flags = ["--methods=[{method: mrt, label: ε}]", "--draws=2", "--values=[40]"]
+    assert "\\u03b5" in python("-m", "torchia", "sweep", *flags)
 
 
 def test_help_loads_neither_lightning_nor_matplotlib():

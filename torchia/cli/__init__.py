@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -22,6 +23,8 @@ USER_ERRORS = (ValueError, TypeError, OSError, ArithmeticError, MemoryError, arg
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its status. Set TORCHIA_DEBUG=1 to see tracebacks."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Help and labels are not all ASCII.
+        sys.stdout.reconfigure(errors="backslashreplace")
     command = _parser().parse_args(arguments[:1]).command
     if os.getcwd() not in sys.path:  # Configs name the user's own classes by import path.
         sys.path.append(os.getcwd())

@@ -1,6 +1,7 @@
 """What the commands share in reading their flags and configs."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jsonargparse
 import yaml
@@ -14,6 +15,19 @@ def new_parser(command: str, description: str | None) -> jsonargparse.ArgumentPa
     )
     parser.add_argument("-c", "--config", action="config", help="A YAML file of these flags.")
     return parser
+
+
+def values_of(
+    parser: jsonargparse.ArgumentParser, parsed: jsonargparse.Namespace
+) -> dict[str, Any]:
+    """The settings as objects. The parser lets any key be empty, even one that needs a value."""
+    defaults = parser.get_defaults()
+    for key, value in parsed.items():
+        if value is None and defaults.get(key) is not None:
+            raise ValueError(f"{key} has no value")
+    values = parser.instantiate(parsed).as_dict()
+    values.pop("config", None)
+    return values
 
 
 def split_flags(arguments: Sequence[str]) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchia.cli.parsing import inline_configs, new_parser, split_flags
+from torchia.cli.parsing import inline_configs, new_parser, split_flags, values_of
 from torchia.experiments import Sweep, read_results, run_sweep
 from torchia.experiments.devices import team
 from torchia.experiments.runner import CONFIG
@@ -30,8 +30,7 @@ def parse(arguments: Sequence[str]) -> tuple[Sweep, str | None]:
     if settings.resume is not None:
         stored = ["--config", str(Path(settings.resume, CONFIG))]
         settings = parser.parse_args(inline_configs([*stored, *arguments]))
-    fields = parser.instantiate(settings).as_dict()
-    fields.pop("config", None)
+    fields = values_of(parser, settings)
     resume = fields.pop("resume")
     return Sweep(**fields), resume
 

@@ -1,6 +1,7 @@
 """YAML configs, in whatever encoding an editor saved them, and those that ship with torchia."""
 
 import codecs
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +37,15 @@ def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:
     if depth > MAX_DEPTH:
         raise ValueError(f"{path} extends itself")
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path)
         _inspect(yaml.compose(text, yaml.SafeLoader), path)
         settings = yaml.safe_load(text) or {}
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold keys with values, not a {type(settings).__name__}")
+    if not settings:
+        warnings.warn(f"{path} holds no settings", stacklevel=2)
     checks.require_version(settings.pop("format_version", 1), FORMAT_VERSION, path)
     base = settings.pop("extends", None)
     return [*([] if base is None else read_config(path.parent / str(base), depth + 1)), settings]
@@ -53,7 +56,8 @@ def versioned(text: str) -> str:
     return f"format_version: {FORMAT_VERSION}\n{text}"
 
 
-def _decode(data: bytes) -> str:
+def _decode(path: Path) -> str:
+    data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16", errors="replace")
     if 0 in data[:2]:
@@ -61,6 +65,7 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
+        warnings.warn(f"{path} is not UTF-8, so it is read as Windows-1252", stacklevel=3)
         return data.decode("cp1252", errors="replace")
 
 
