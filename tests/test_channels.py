@@ -91,3 +91,8 @@ def test_the_search_finds_the_worst_case_of_a_linear_objective():
     drop = (0.5 * (slope.mH @ covariance @ slope).trace().real).sqrt()
     torch.testing.assert_close(lowest, objective(h) - drop, atol=1e-4, rtol=0)
     torch.testing.assert_close(objective(worst), lowest)
+
+
+def test_a_scenario_that_would_lose_its_settings_is_refused():
+    with pytest.raises(TypeError, match="dataclass"):
+        type("Mine", (Rayleigh,), {"__init__": lambda self, gain: None})

@@ -89,6 +89,7 @@ def test_configs_load_however_they_were_saved(cli, tmp_path, content):
         ("sweep", "scenario: {init_args: {cels: 2}}", "cels"),
         ("sweep", "methods: [{method: priced, options: {runds: 2}}]", "runds"),
         ("design h.npz", "max_power_dbm:", "max_power_dbm has no value"),
+        ("sweep --fuse --file=h.npz", "scenario: {class_path: Hexagonal}", "not both"),
         ("sweep", "name:", "name has no value"),
         ("sweep", "scenario: {init_args: {error: }}", "error has no value"),
         ("sweep", "setting: colour", "unknown setting 'colour'"),

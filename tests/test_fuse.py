@@ -130,3 +130,9 @@ def test_large_networks_take_the_eager_path_quietly(cells, users, antennas, comp
         metrics.rate(channel, design.precoder).sum() > metrics.rate(channel, matched.precoder).sum()
     )
     assert not compiled["built"]
+
+
+def test_settings_reach_the_method_through_its_fused_form():
+    fast = fuse(Pipeline.priced(rounds=1, objective="rate"))
+    fast.max_power = 0.5
+    assert fast.rounds == 1 and fast(SMALL.draw(2, seed=0).csi).power.sum((-2, -1)).max() < 0.501

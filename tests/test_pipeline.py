@@ -131,6 +131,16 @@ def test_a_stage_of_ones_own_may_return_a_bare_design():
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_a_receiver_of_ones_own_need_not_take_the_channel():
+    class Turned(torch.nn.Module):
+        def forward(self, csi, design):
+            return design.replace(combiner=1j * design.combiner)
+
+    channel, csi = SMALL.draw(2, seed=0)
+    design = Pipeline(receiver=Turned(), rounds=1)(csi, channel=channel)
+    assert torch.equal(design.combiner, 1j * Pipeline().start(csi).combiner)
+
+
 def test_vmap_sees_through_the_records():
     csi, pipeline = SMALL.draw(3, seed=0, dtype=torch.complex128).csi, Pipeline.priced(rounds=2)
     assert_same(torch.vmap(pipeline)(csi), pipeline(csi))
@@ -146,6 +156,8 @@ def test_vmap_sees_through_the_records():
         (lambda: CSI(torch.ones(1, 1, 1, 1, 1).half()), "half precision"),
         (lambda: CSI(torch.ones(2, 1, 2, 1, 1).log().log()).check(), r"index \[0, 0, 0, 0, 0\]"),
         (lambda: Pipeline.priced(max_power=-1.0), "max_power must be"),
+        (lambda: Pipeline.priced(torch.ones((), requires_grad=True)), "no gradient would reach"),
+        (lambda: metrics.rate(SMALL.draw(1, 0).csi, torch.ones(2, 2, 4, 1)), "not CSI"),
         (lambda: Pipeline.priced(rounds=0), "rounds must be"),
         (lambda: Pipeline.priced(streams=3)(SMALL.draw(1, 0).csi), "2 receive antennas"),
         (lambda: Pipeline.paper(outer_dim=5)(SMALL.draw(1, 0).csi), "outer_dim is 5"),

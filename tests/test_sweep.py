@@ -137,3 +137,34 @@ def test_the_papers_configs_build_their_methods(path):
     sweep, _ = command.parse(["--config", str(path)])
     assert sweep.name == path.stem
     assert len(trials.Trials(sweep, sweep.points[-1], {}, {}).methods) == len(sweep.methods)
+
+
+class Loud(RZF):
+    def __init__(self):
+        super().__init__(max_power=100.0)
+
+    def forward(self, csi, design=None):
+        return super().forward(csi, design)
+
+
+def test_a_method_that_exceeds_the_budget_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="exceeds the budget of 30 dBm"):
+        run_sweep(Sweep(methods=[f"{__name__}.Loud"], values=[30], draws=2, output=str(tmp_path)))
+
+
+def test_a_method_may_have_its_own_power_model(tmp_path):
+    hungry = Contender("priced", "hungry", {"power_model": {"site_power": 1000.0}})
+    options = {"values": [42], "metrics": ["power"], "draws": 4, "output": str(tmp_path)}
+    rows = read_results(run_sweep(Sweep(methods=["priced", hungry], **options)) / "results.csv")
+    assert rows[1].mean > 2 * rows[0].mean
+
+
+def test_empty_seats_do_not_count_as_missed_targets(tmp_path):
+    h = np.zeros((2, 3, 2, 4))
+    h[:, 0, 0, 0] = h[:, 1, 0, 1] = h[:, 2, 1, 0] = 10
+    np.save(tmp_path / "h.npy", h)
+    file = {"file": str(tmp_path / "h.npy"), "axes": "batch user bs tx", "association": "strongest"}
+    sweep = Sweep(
+        methods=["paper"], values=[42], metrics=["feasible"], output=str(tmp_path), **file
+    )
+    assert read_results(run_sweep(sweep) / "results.csv")[0].mean == 1

@@ -2,7 +2,8 @@ import pytest
 import torch
 from helpers import efficiency, orthonormality_error
 
-from torchia import FDPMReceiver, GrassmannTracker, MMSEReceiver, Pipeline, fuse
+from torchia import FDPMReceiver, GrassmannTracker, MMSEReceiver, Pipeline, fuse, metrics
+from torchia.baselines import WMMSE
 from torchia.channels import Rayleigh
 from torchia.experiments import track
 
@@ -43,3 +44,24 @@ def test_ten_thousand_warm_slots_do_not_drift_in_single_precision():
     assert orthonormality_error(design.combiner) < 2e-6
     early, late = torch.stack(ratios).view(2, -1).mean(1)
     assert late > 0.9 and abs(late - early) < 0.03
+
+
+@pytest.mark.parametrize("method", [Pipeline.priced(), WMMSE(rounds=30)], ids=["priced", "wmmse"])
+def test_a_slot_without_channel_shuts_no_one_out(method):
+    draw = Rayleigh().draw(32, seed=0)
+    csi, cold = draw.csi, method(draw.csi)
+    after_blackout = method(csi, method(csi.replace(h=0 * csi.h)))
+    assert efficiency(draw, after_blackout) > 0.98 * efficiency(draw, cold)
+
+    blocked = csi.h.clone()
+    blocked[:, 0, 0] = 0
+    returned = method(csi, method(csi.replace(h=blocked)))
+    late, early = (metrics.rate(csi.h, d.precoder)[:, 0, 0].mean() for d in (returned, cold))
+    assert late > 0.4 * early
+
+
+def test_warm_wmmse_turns_a_silent_cell_on_again():
+    scenario = Rayleigh(users=1, receive_antennas=1, transmit_antennas=2, speed_kmh=30)
+    slots, wmmse = list(scenario.trajectory(64, 12, seed=0)), WMMSE(rounds=30, objective="rate")
+    warm, cold = (track(wmmse, part).rate[-1].mean() for part in (slots, slots[-1:]))
+    assert warm > 0.97 * cold

@@ -68,6 +68,17 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(train):
     assert torch.equal(resumed, whole) and not torch.equal(half, whole)
 
 
+@pytest.mark.filterwarnings("always:that run")
+def test_resuming_takes_a_new_learning_rate_and_says_what_it_cannot_do(train, cli):
+    train("--trainer.max_epochs=1", "--data.tasks=[{batch_size: 4, max_power_dbm: 40, error: 0.1}]")
+    resume = ["--config=runs/version_0/config.yaml", "--ckpt_path=runs/version_0/last.ckpt"]
+    train(*resume, "--trainer.max_epochs=2", "--model.learning_rate=1e-6")
+    moved = weights("runs/version_1/last.ckpt") - weights("runs/version_0/last.ckpt")
+    assert 0 < moved.abs().max() < 1e-5
+    assert "had finished" in cli("train", *resume)[1]
+    assert "only weights" in cli("train", "--ckpt_path=runs/version_0/weights.safetensors")[1]
+
+
 def test_two_processes_train_on_different_data(train, tmp_path):
     (tmp_path / "spy.py").write_text(
         "import lightning, pathlib\n"

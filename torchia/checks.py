@@ -27,6 +27,8 @@ def as_tensor(value: TensorLike) -> Tensor:
     if isinstance(value, Tensor):
         return value
     array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"expected a tensor or an array of numbers, not {type(value).__name__}")
     return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
 
 

@@ -48,6 +48,11 @@ class Method(nn.Module):
     ) -> None:
         super().__init__()
         checks.require_count(rounds, "rounds")
+        if any(getattr(value, "requires_grad", False) for value in (max_power, weights)):
+            raise ValueError(
+                "max_power and weights are kept as plain numbers, so no gradient would reach them: "
+                "detach them, or pass a differentiable budget in the call, as max_power="
+            )
         self.max_power, self.streams, self.weights = map(_plain, (max_power, streams, weights))
         checks.require_positive(self.max_power, "max_power")
         checks.require_positive(self.weights, "weights", or_zero=True)
@@ -102,7 +107,7 @@ class Method(nn.Module):
         csi = csi.whitened()
         state = self._fresh_state(csi, self.max_power if max_power is None else max_power)
         if design is None:
-            return self._start(csi, _matched_design(csi, state), warm=False)
+            return self._start(csi, matched_design(csi, state), warm=False)
         return self._start(csi, _carry_over(csi, design, state), warm=True)
 
     def extra_repr(self) -> str:
@@ -185,7 +190,7 @@ def true_channel(csi: CSI, channel: TensorLike) -> CSI:
     return CSI(channel, noise_power=csi.noise_power).whitened()
 
 
-def _matched_design(csi: CSI, state: State) -> Design:
+def matched_design(csi: CSI, state: State) -> Design:
     """Each user's dominant singular vectors, at equal powers."""
     left, right = eigen.singular_vectors(links.own_links(csi.h), state.served.shape[-1])
     return Design(None, inner=right, power=equal_power(state), combiner=left, state=state)
@@ -205,9 +210,22 @@ def _carry_over(csi: CSI, design: Design, state: State) -> Design:
     if design.state is not None:
         lasting = ("power_price", "last_phi", "mean_signal")
         state = state.replace(**{name: getattr(design.state, name) for name in lasting})
+        design = _admit(design, matched_design(csi, state), state.served & ~design.state.served)
     power = design.power * state.served
     shrink = state.budget / torch.maximum(power.sum((-2, -1)), state.budget)
     return design.replace(power=power * shrink[..., None, None], feasible=None, state=state)
+
+
+def _admit(design: Design, matched: Design, new: Tensor) -> Design:
+    """Start new streams as if cold. With no power they would have no price, and stay shut out."""
+    usual = design.power.amax((-2, -1), keepdim=True)
+    power = torch.where(usual > 0, torch.minimum(usual, matched.power), matched.power)
+    columns = new[..., None, :]
+    return design.replace(
+        inner=torch.where(columns, matched.with_outer(design.outer).inner, design.inner),
+        power=torch.where(new, power, design.power),
+        combiner=torch.where(columns, matched.combiner, design.combiner),
+    )
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -1,5 +1,6 @@
 """The four stages in a loop, and the two ways to set them up."""
 
+import inspect
 import json
 from pathlib import Path
 from typing import Any, Literal
@@ -25,7 +26,8 @@ class Pipeline(Method):
 
     A stage is any module ``stage(csi, design) -> Design``, or ``None`` to skip it. It sees the
     channel in units of the noise. Its ``start(csi, design)``, if it has one, runs on a cold start.
-    The receiver also gets the ``channel``, ``snapshots`` and ``generator`` that the caller passes.
+    The receiver also gets those of the caller's ``channel``, ``snapshots`` and ``generator`` that
+    it takes.
 
     Args:
         outer: Sets ``Design.outer``.
@@ -156,7 +158,7 @@ class Pipeline(Method):
         objective: Objective = "ee",
         preset: Literal["priced", "paper"] = "priced",
     ) -> "Pipeline":
-        """A preset with shipped weights, which fit any sizes and powers.
+        """A preset with shipped weights, which run at any sizes and powers.
 
         The priced preset has them for 3 and 7 rounds and both objectives, with and without an outer
         stage. The paper's has them for 7 rounds and energy efficiency.
@@ -191,6 +193,8 @@ class Pipeline(Method):
 def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> Design:
     if stage is None:
         return design
+    if observed and (taken := inspect.getfullargspec(stage.forward)).varkw is None:
+        observed = {k: v for k, v in observed.items() if k in (*taken.args, *taken.kwonlyargs)}
     result = stage(csi, design, **observed)
     if not isinstance(result, Design):
         raise TypeError(f"{type(stage).__name__} must return a Design, not {type(result).__name__}")

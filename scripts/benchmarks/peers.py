@@ -115,7 +115,7 @@ def alignment(bench: Bench) -> Iterator[Row]:
         solver.max_iterations, solver.relative_factor = rounds, 0.0
         solver._rs.seed(seed)
         iterations[seed] = solver.solve(1, 1.0)  # It stops early once nothing changes.
-        return np.stack(solver.F), np.stack(solver.W)
+        return np.stack(list(solver.F)), np.stack(list(solver.W))
 
     def peer() -> Design:
         solved = np.array([solve(h, seed) for seed, h in enumerate(csi.h[:few])])

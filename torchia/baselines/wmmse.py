@@ -8,7 +8,7 @@ from torch import Tensor
 from torchia import checks, eigen, linalg, links
 from torchia.baselines.linear import with_mmse_combiner
 from torchia.checks import TensorLike
-from torchia.method import DEFAULT_MAX_POWER, OBJECTIVES, Method, Objective
+from torchia.method import DEFAULT_MAX_POWER, OBJECTIVES, Method, Objective, matched_design
 from torchia.metrics import PowerModel
 from torchia.records import CSI, Design, state_of
 
@@ -59,11 +59,14 @@ class WMMSE(Method):
         self.power_model = power_model or PowerModel()
 
     def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+        share = EE_START if self.objective == "ee" else 1
         if not warm:
-            return design.replace(power=design.power * (EE_START if self.objective == "ee" else 1))
+            return design.replace(power=design.power * share)
         # WMMSE never turns a silent stream on again, though the channel may now favour it.
-        mean = design.power.mean((-2, -1), keepdim=True) * state_of(design).served
-        return design.with_outer(None).replace(power=design.power.lerp(mean, REVIVAL))
+        design, matched = design.with_outer(None), matched_design(csi, state_of(design))
+        least = REVIVAL * share * matched.power
+        inner = torch.where((design.power < least)[..., None, :], matched.inner, design.inner)
+        return design.replace(inner=inner, power=torch.maximum(design.power, least))
 
     def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
         csi = csi if self.robust else csi.exact()

@@ -35,6 +35,8 @@ class Draw(NamedTuple):
 class Scenario(abc.ABC):
     """Fading over a layout. Subclass it and define ``geometry`` for a layout of your own.
 
+    A subclass with settings of its own is a dataclass too, so that sweeps can vary and store them.
+
     The channel ages as H(t) = αH(t−1) + √(1−α²)G(t) with α = J₀(2π·f_d·Ω). The estimate is
     Ĥ = α^D((1−ε)H(t−D) + √(ε(1−ε)g)Z), so that its error is independent of it and has the variance
     σ² = g(1 − α^2D(1−ε)) on a link of gain g.
@@ -73,6 +75,13 @@ class Scenario(abc.ABC):
     slot_seconds: float = 1e-3
     delay: int = 0
     angular_spread_deg: float | None = None
+
+    def __init_subclass__(cls) -> None:
+        if "__init__" in vars(cls):  # The dataclass decorator has not run yet.
+            raise TypeError(
+                f"{cls.__name__} defines __init__, whose settings a sweep would lose: declare them "
+                "as fields under @dataclass(kw_only=True)"
+            )
 
     def __post_init__(self) -> None:
         for name in ("cells", "users", "receive_antennas", "transmit_antennas"):
@@ -124,7 +133,12 @@ class Scenario(abc.ABC):
         entries = count * math.prod(self.shape) * (self.delay + 4)
         checks.require_memory(entries * dtype.itemsize, f"{count:,} networks of shape {self.shape}")
         generator = torch.Generator().manual_seed(seed) if isinstance(seed, int) else seed
-        gain, direction = (part.to(dtype.to_real()) for part in self.geometry(count, generator))
+        geometry = self.geometry(count, generator)
+        if not isinstance(geometry, tuple | list) or len(geometry) != 2:
+            raise TypeError(
+                f"{type(self).__name__}.geometry must return the gain and the direction"
+            )
+        gain, direction = (part.to(dtype.to_real()) for part in geometry)
         rays = None if self.angular_spread_deg is None else self._rays(direction)
 
         def fading() -> Tensor:

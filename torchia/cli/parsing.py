@@ -1,5 +1,6 @@
 """What the commands share in reading their flags and configs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,11 +32,13 @@ def values_of(
 
 
 def split_flags(arguments: Sequence[str]) -> list[str]:
-    """Write every config flag as the two words ``--config PATH``."""
+    """Write every config flag as the two words ``--config PATH``, and fill in a bare --fuse."""
     words: list[str] = []
-    for argument in arguments:
+    for argument, following in itertools.pairwise([*arguments, "-"]):
         flag, equals, value = argument.partition("=")
         words += ["--config", *[value] * bool(equals)] if flag in ("-c", "--config") else [argument]
+        if argument == "--fuse" and following.startswith("-"):
+            words.append("true")
     return words
 
 

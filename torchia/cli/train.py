@@ -7,6 +7,7 @@ import shlex
 import shutil
 import sys
 import warnings
+import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -51,8 +52,10 @@ class _Command(LightningCLI):
 
     def before_instantiate_classes(self) -> None:
         require_full_precision(self.config.trainer.precision or "32-true")
-        if self.config.ckpt_path is not None:
-            weights.read(self.config.ckpt_path)
+        if (path := self.config.ckpt_path) is not None:
+            weights.read(path)
+            if not zipfile.is_zipfile(path):
+                raise ValueError(f"{path} holds only weights: resume from a .ckpt file")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Put everything that the run writes into one folder of its own."""
@@ -110,6 +113,8 @@ def train(arguments: Sequence[str]) -> Path | None:
     trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
     if not trainer.is_global_zero:
         return None
+    if checkpoint and trainer.global_step == weights.read_tensors(Path(checkpoint))["global_step"]:
+        warnings.warn("that run had finished: raise --trainer.max_epochs to go on", stacklevel=1)
     save(command.model.pipeline, folder / WEIGHTS)
     return folder
 

@@ -11,6 +11,7 @@ from torchia import baselines, checks
 from torchia.files.pipelines import load
 from torchia.fusion.fused import Fused, fuse
 from torchia.method import Method, Objective
+from torchia.metrics import PowerModel
 from torchia.pipeline import Pipeline
 from torchia.records import CSI, Design
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
@@ -83,6 +84,8 @@ def build_method(
     if name in METHODS and isinstance(arguments.get("receiver"), str):
         checks.require_choice(arguments["receiver"], RECEIVERS, "receiver")
         arguments["receiver"] = RECEIVERS[arguments["receiver"]]()
+    if isinstance(arguments.get("power_model"), dict):
+        arguments["power_model"] = PowerModel(**arguments["power_model"])
     method = _factory(name)(**arguments)
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
@@ -90,9 +93,10 @@ def build_method(
 
 
 def call(method: Designer, csi: CSI, previous: Design | None, channel: torch.Tensor) -> Design:
-    """Run any method. Only torchia's own are shown the truth, which only their receivers see."""
+    """Run any method. Only pipelines are shown the truth, which only their receivers see."""
     arguments = (csi,) if previous is None else (csi, previous)
-    observed = {"channel": channel} if isinstance(method, Method | Fused) else {}
+    eager = method.method if isinstance(method, Fused) else method
+    observed = {"channel": channel} if isinstance(eager, Pipeline) else {}
     design = method(*arguments, **observed)
     if not isinstance(design, Design):
         raise TypeError(

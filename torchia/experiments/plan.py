@@ -128,6 +128,8 @@ class Sweep(FileOptions):
             )
         if self.error is not None and not 0 <= self.error < 1:
             raise ValueError(f"error must be at least 0 and below 1, but is {self.error}")
+        if self.file is not None and self.scenario != Rayleigh():
+            raise ValueError("give a file or a scenario, not both")
         for name in FILE_SETTINGS:
             if self.file is None and getattr(self, name) is not None:
                 raise ValueError(f"{name} belongs to a file; a scenario has settings of its own")

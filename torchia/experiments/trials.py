@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchia.experiments.devices import choose_device, synchronize
 from torchia.experiments.figures_of_merit import FIGURES, Outcome
 from torchia.experiments.methods import Designer, arguments_of, build_method, call
 from torchia.experiments.plan import Contender, Point, Sweep, at_point
+from torchia.metrics import dbm_to_watts, radiated_power
 from torchia.records import CSI, Design
 from torchia.seeding import generator_for
 
@@ -63,6 +65,7 @@ class Trials:
             draw = Draw(channel.to(self.device), csi.to(self.device))
             told = draw if contender.robust else Draw(draw.channel, draw.csi.exact())
             design, seconds = self._timed(method, told, design)
+            self._check_budget(contender, design)
             if slot >= sweep.warm_up:
                 outcome = Outcome(draw, design, seconds, sweep.power_model, sweep.error_radius)
                 figures = [FIGURES[name].measure(outcome).double().cpu() for name in sweep.metrics]
@@ -80,6 +83,15 @@ class Trials:
         seconds = time.perf_counter() - start
         checks.require_finite(design.precoder, f"the precoder of {type(method).__name__}")
         return design, seconds
+
+    def _check_budget(self, contender: Contender, design: Design) -> None:
+        share = radiated_power(design.precoder).max() / dbm_to_watts(self.sweep.max_power_dbm)
+        if share > 1.01 and "max_power" not in contender.options:
+            warnings.warn(
+                f"{contender.name} exceeds the budget of {self.sweep.max_power_dbm:g} dBm, which "
+                "a method gets only if it has the argument max_power",
+                stacklevel=1,
+            )
 
     def _trajectory(self, chunk: int) -> Iterator[Draw]:
         sweep, first = self.sweep, chunk * self.chunk_size

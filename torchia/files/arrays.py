@@ -31,13 +31,15 @@ class Entry(NamedTuple):
 
 
 class Arrays:
-    """The numeric arrays of a file, by name. Nothing is ever unpickled."""
+    """The numeric arrays of a file, by name, and the ``containers`` that could hide others."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = checks.existing_file(path)
         checks.require_choice(self.path.suffix.lower(), LISTERS, "file extension")
         with self._explaining():
-            self.entries = dict(LISTERS[self.path.suffix.lower()](self.path))
+            found = dict(LISTERS[self.path.suffix.lower()](self.path))
+        self.entries = {name: entry for name, entry in found.items() if entry is not None}
+        self.containers = [name for name, entry in found.items() if entry is None]
 
     def load(self, name: str) -> Tensor:
         entry = self.entries[name]
@@ -47,8 +49,13 @@ class Arrays:
             return _as_tensor(entry.fetch()).reshape(entry.shape)
 
     def __str__(self) -> str:
-        listed = (f"{name} {list(entry.shape)}" for name, entry in self.entries.items())
-        return ", ".join(listed) or "no numeric array (pickled objects are never opened)"
+        listed = [f"{name} {list(entry.shape)}" for name, entry in self.entries.items()]
+        if self.containers:
+            listed.append(
+                f"and {', '.join(self.containers)} (cells, struct arrays and pickled objects are "
+                "never opened: save one numeric array)"
+            )
+        return ", ".join(listed).removeprefix("and ") or "no numeric array"
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:
@@ -61,7 +68,8 @@ class Arrays:
             raise ValueError(f"{self.path} is cut off, or no {kind} file: {error}") from error
 
 
-Listing = Iterator[tuple[str, Entry]]
+Listing = Iterator[tuple[str, Entry | None]]
+"""Each array by name, or ``None`` for a container that is not opened."""
 
 
 def _npy(path: Path) -> Listing:
@@ -88,6 +96,8 @@ def _numpy_entry(name: str, file: IO[bytes], fetch: Callable[[], Any]) -> Listin
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     if _is_numeric(dtype):
         yield name, Entry(shape, dtype.itemsize, fetch)
+    elif dtype.hasobject:
+        yield name, None
 
 
 def _torch(path: Path) -> Listing:
@@ -106,6 +116,10 @@ def _nested(name: str, value: Any, matlab: bool) -> Listing:
             yield from _nested(f"{name}/{key}" if name else str(key), item, matlab)
     elif isinstance(value, Tensor) or (isinstance(value, np.ndarray) and _is_numeric(value.dtype)):
         yield name, Entry(tuple(value.shape), value.itemsize, lambda: value, matlab)
+    elif isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.dtype.hasobject
+    ):
+        yield name, None
 
 
 def _safetensors(path: Path) -> Listing:
@@ -140,6 +154,8 @@ def _hdf5(path: Path, matlab: bool = False) -> Listing:
                     shape = item.shape[::-1] if reverse else item.shape
                     load = functools.partial(fetch, name, reverse)
                     yield name, Entry(shape, item.dtype.itemsize, load, reverse)
+                elif kind == "cell":
+                    yield name, None
 
 
 def _mat(path: Path) -> Listing:
@@ -156,6 +172,8 @@ def _mat(path: Path) -> Listing:
         elif kind.startswith(MATLAB_NUMBERS):
             size = 8 if kind == "single" else 16
             yield name, Entry(shape, size, functools.partial(fetch, name), matlab=True)
+        elif kind in ("cell", "struct"):
+            yield name, None
 
 
 LISTERS: dict[str, Callable[[Path], Listing]] = {

@@ -107,16 +107,16 @@ class FileOptions:
 
 def _find_channel(arrays: Arrays, axes: str | None) -> str:
     """``h``, or the one array that is left after ruling out others by name, shape and type."""
-    if "h" in arrays.entries:
-        return "h"
     names = [
         name
         for name, entry in arrays.entries.items()
         if name.rpartition("/")[2] not in layout.SHARED_ACROSS and math.prod(entry.shape) != 1
     ]
+    if "h" in (names or arrays.entries):
+        return "h"
     if len(names) > 1:
         names = [name for name in names if _fits(arrays.entries[name], axes)]
-    if len(names) > 1:
+    if len(names) > 1 or arrays.containers:
         names = [name for name in names if arrays.load(name).is_complex()]
     if len(names) != 1:
         raise ValueError(

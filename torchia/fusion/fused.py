@@ -12,6 +12,7 @@ from torchia.method import Method, require_csi
 from torchia.records import CSI, Design, with_state
 
 BLOCK = 20
+SETTINGS = ("max_power", "streams", "weights", "rounds", "checkpointing")
 
 
 class Fused(nn.Module):
@@ -21,6 +22,15 @@ class Fused(nn.Module):
         super().__init__()
         self.method = method
         self._vectorize = Vectorizer()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.method, name) if name in SETTINGS else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SETTINGS:
+            setattr(self.method, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
         """Takes the arguments of the method's own call."""

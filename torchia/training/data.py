@@ -20,6 +20,8 @@ TRAINING, VALIDATION = 0, 1
 VALIDATION_SEED = 0
 HELD_OUT = 0.2
 
+Range = float | tuple[float, float]
+
 
 @dataclass
 class Task(FileOptions):
@@ -30,9 +32,9 @@ class Task(FileOptions):
         file: A file of channel estimates. The true channel is the estimate plus an error of the
             file's variance. Its last fifth is kept for validation, and a time axis gives
             trajectories. ``key``, ``axes`` and the like say how to read it.
-        max_power_dbm: The range from which each network's budget is drawn.
-        error: The range from which each batch's ε is drawn; by default the scenario's own. With a
-            file, its channels then count as true, and estimates are drawn from them.
+        max_power_dbm: Each network's budget, or the range from which it is drawn.
+        error: ε, or the range from which each batch's is drawn; by default the scenario's own. With
+            a file, its channels then count as true, and estimates are drawn from them.
         streams: d.
         slots: The length of a trajectory. Each slot after the first starts warm.
         batch_size: Networks in each step.
@@ -45,8 +47,8 @@ class Task(FileOptions):
 
     scenario: Scenario = field(default_factory=Rayleigh)
     file: str | None = None
-    max_power_dbm: tuple[float, float] = (42.0, 42.0)
-    error: tuple[float, float] | None = None
+    max_power_dbm: Range = (42.0, 42.0)
+    error: Range | None = None
     streams: int = 1
     slots: int = 1
     batch_size: int = 64
@@ -58,11 +60,15 @@ class Task(FileOptions):
         checks.require_positive(self.weight, "weight")
         if self.file is None:
             checks.networks_per_chunk(self.scenario.shape)
-        if not -100 <= self.max_power_dbm[0] <= self.max_power_dbm[1] <= 100:
+        elif self.scenario != Rayleigh():
+            raise ValueError("give a file or a scenario, not both")
+        low, high = _ends(self.max_power_dbm)
+        if not -100 <= low <= high <= 100:
             raise ValueError(
                 f"max_power_dbm must be a rising pair within ±100: {self.max_power_dbm}"
             )
-        if self.error is not None and not 0 <= self.error[0] <= self.error[1] < 1:
+        low, high = _ends(self.error or 0.0)
+        if not 0 <= low <= high < 1:
             raise ValueError(f"error must be a rising pair in [0, 1), but is {self.error}")
 
 
@@ -162,8 +168,13 @@ class _Once:
         yield self.batches
 
 
-def _uniform(bounds: tuple[float, float], count: int, generator: torch.Generator) -> Tensor:
-    return bounds[0] + (bounds[1] - bounds[0]) * torch.rand(count, generator=generator)
+def _ends(bounds: Range) -> tuple[float, float]:
+    return (bounds, bounds) if isinstance(bounds, int | float) else bounds
+
+
+def _uniform(bounds: Range, count: int, generator: torch.Generator) -> Tensor:
+    low, high = _ends(bounds)
+    return low + (high - low) * torch.rand(count, generator=generator)
 
 
 def _read(task: Task, path: str) -> CSI:

@@ -186,6 +186,15 @@ class PipelineModule(lightning.LightningModule):
         stored = {name: value.shape for name, value in checkpoint["state_dict"].items()}
         if stored != {name: value.shape for name, value in self.state_dict().items()}:
             raise ValueError("the checkpoint is of another pipeline: resume with its own config")
+        # Lightning would restore the stored step size over one that was set anew.
+        for optimizer, schedule in zip(
+            checkpoint.get("optimizer_states", ()),
+            checkpoint.get("lr_schedulers", ()),
+            strict=False,
+        ):
+            (group,), first = optimizer["param_groups"], self.hparams["learning_rate"]
+            group["lr"] *= first / group["initial_lr"]
+            group["initial_lr"], schedule["base_lrs"] = first, [first]
 
     def _run(self, method: Method, batch: Batch, fuse: bool = False) -> Tensor:
         """The objective of each network, averaged over the slots of its trajectory."""
