@@ -25,6 +25,8 @@ OTHER_NETWORKS: dict[str, tuple[Scenario, dict[str, Any]]] = {
     "2 streams": (Rayleigh(), {"streams": 2}),
     "26 dBm": (Rayleigh(), {"max_power": metrics.dbm_to_watts(26.0)}),
     "46 dBm": (Rayleigh(), {"max_power": metrics.dbm_to_watts(46.0)}),
+    "56 dBm": (Rayleigh(), {"max_power": metrics.dbm_to_watts(56.0)}),
+    "exact CSI, noise of 1e-5": (Rayleigh(error=0, noise_power=1e-5), {}),
 }
 
 

@@ -13,9 +13,18 @@ data:
       max_power_dbm: [26, 46]
       error: [0.0, 0.2]
       batch_size: 16
-    - max_power_dbm: [26, 46]
+    - max_power_dbm: [26, 56]
       error: [0.0, 0.1]
       batch_size: 16
+    # Without exact CSI at a high SNR, the learned steps fall behind the analytic ones there.
+    - scenario: {class_path: Rayleigh, init_args: {error: 0, noise_power: 1.0e-4}}
+      max_power_dbm: [26, 46]
+      batch_size: 16
+      weight: 0.25
+    - scenario: {class_path: Hexagonal, init_args: {error: 0, edge_snr_db: 15}}
+      max_power_dbm: [26, 46]
+      batch_size: 16
+      weight: 0.5
     - scenario: {class_path: Hexagonal, init_args: {edge_snr_db: 5, angular_spread_deg: 20}}
       max_power_dbm: [26, 46]
       error: [0.0, 0.03]
