@@ -159,9 +159,11 @@ def test_a_method_may_have_its_own_power_model(tmp_path):
     assert rows[1].mean > 2 * rows[0].mean
 
 
-def test_empty_seats_do_not_count_as_missed_targets(tmp_path):
+@pytest.mark.parametrize("empty_networks", [0, 1])
+def test_empty_seats_do_not_count_as_missed_targets(tmp_path, empty_networks):
     h = np.zeros((2, 3, 2, 4))
     h[:, 0, 0, 0] = h[:, 1, 0, 1] = h[:, 2, 1, 0] = 10
+    h[:empty_networks] = 0
     np.save(tmp_path / "h.npy", h)
     file = {"file": str(tmp_path / "h.npy"), "axes": "batch user bs tx", "association": "strongest"}
     sweep = Sweep(

@@ -38,10 +38,10 @@ class Outcome(NamedTuple):
     def feasible_share(self) -> Tensor:
         if self.design.feasible is None:
             return self.constant(torch.nan)
-        if self.design.state is None:
-            return self.design.feasible.double().mean((-2, -1))
-        served = self.design.state.served.any(-1)  # An empty seat has no target to miss.
-        return self.design.feasible.double().sum((-2, -1)) / served.sum((-2, -1))
+        feasible, state = self.design.feasible, self.design.state
+        served = torch.ones_like(feasible) if state is None else state.served.any(-1)
+        missed = served & ~feasible  # An empty seat has no target to miss.
+        return 1 - missed.double().sum((-2, -1)) / served.sum((-2, -1)).clamp(min=1)
 
     def constant(self, value: float) -> Tensor:
         return torch.full((len(self.draw.channel),), value, dtype=torch.float64)
