@@ -65,6 +65,13 @@ def test_configs_load_however_they_were_saved(cli, tmp_path, content):
     assert cli("design", "h.npz", "--config=c.yaml") == clean and clean[0] == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_a_windows_1252_config_loads_as_a_clean_one(cli, tmp_path):
+    (tmp_path / "c.yaml").write_bytes(TEXT.replace("\n", "\r\n").encode("cp1252"))
+    clean = cli("design", "h.npz", "--method=rzf", "--noise_power=0.001")
+    assert cli("design", "h.npz", "--config=c.yaml") == clean and clean[0] == 0
+
+
 @pytest.mark.parametrize(
     ("command", "config", "message"),
     [

@@ -130,7 +130,6 @@ def test_a_stage_of_ones_own_may_return_a_bare_design():
     assert pipeline(SMALL.draw(1, seed=0).csi).power.flatten().tolist() == [1.0] * 4
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_a_receiver_of_ones_own_need_not_take_the_channel():
     class Turned(torch.nn.Module):
         def forward(self, csi, design):
@@ -141,6 +140,7 @@ def test_a_receiver_of_ones_own_need_not_take_the_channel():
     assert torch.equal(design.combiner, 1j * Pipeline().start(csi).combiner)
 
 
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_vmap_sees_through_the_records():
     csi, pipeline = SMALL.draw(3, seed=0, dtype=torch.complex128).csi, Pipeline.priced(rounds=2)
     assert_same(torch.vmap(pipeline)(csi), pipeline(csi))
