@@ -12,7 +12,7 @@ from torch import Tensor
 from torchia import Pipeline, fuse, metrics
 from torchia.baselines import WMMSE
 from torchia.channels import Draw, Hexagonal, Rayleigh, Scenario
-from torchia.method import Method
+from torchia.methods.method import Method
 from torchia.pipeline import STAGE_NAMES
 from torchia.training import ChannelData, PipelineModule
 

@@ -6,8 +6,8 @@ from torchia.files.layout import Channels, arrange
 from torchia.files.pipelines import load, save
 from torchia.files.reader import read_channels
 from torchia.fusion.fused import fuse
+from torchia.network.records import CSI, Design, State
 from torchia.pipeline import Pipeline
-from torchia.records import CSI, Design, State
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator

@@ -11,9 +11,11 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchia import checks, linalg, links
+from torchia import checks
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.records import CSI
+from torchia.network import links
+from torchia.network.records import CSI
 
 __all__ = [
     "PowerModel",

@@ -10,9 +10,9 @@ from torch import nn
 
 from torchia import weights as stored
 from torchia.checks import TensorLike
-from torchia.method import DEFAULT_MAX_POWER, Method, Objective
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, Objective
 from torchia.metrics import PowerModel
-from torchia.records import CSI, Design, state_of, with_state
+from torchia.network.records import CSI, Design, state_of, with_state
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator

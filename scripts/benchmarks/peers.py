@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.timing import Bench, Row, efficiency, one_thread
-from torchia import CSI, Design, GrassmannTracker, Pipeline, fuse, linalg, links
+from torchia import CSI, Design, GrassmannTracker, Pipeline, fuse
+from torchia.algebra import linalg
 from torchia.baselines import MinLeakage, alignment_residuals
 from torchia.channels import Rayleigh
 from torchia.functional import minor_subspace
+from torchia.network import links
 from torchia.stages.outer import leakage_matrix
 
 

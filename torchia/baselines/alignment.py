@@ -9,10 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia import checks, eigen, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
-from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
-from torchia.records import CSI, Design, state_of
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.network import links
+from torchia.network.records import CSI, Design, state_of
 
 TIE_BREAK = 1e-3
 

@@ -4,10 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchia import eigen, linalg, links
+from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
-from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
-from torchia.records import CSI, Design, State, state_of
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, state_of
 
 
 class _Linear(Method):

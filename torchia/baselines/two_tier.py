@@ -7,12 +7,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchia import checks, eigen, grassmann, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, grassmann, linalg
 from torchia.baselines.linear import stream_channels, with_mmse_combiner, zero_forcing
 from torchia.checks import TensorLike
 from torchia.functional import minor_subspace
-from torchia.method import DEFAULT_MAX_POWER, Method, equal_power
-from torchia.records import CSI, Design, state_of, with_state
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.network import links
+from torchia.network.records import CSI, Design, state_of, with_state
 from torchia.stages.outer import outer_dim, span_of_beams
 
 

@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia import checks, eigen, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, linalg
 from torchia.baselines.linear import with_mmse_combiner
 from torchia.checks import TensorLike
-from torchia.method import DEFAULT_MAX_POWER, OBJECTIVES, Method, Objective, matched_design
+from torchia.methods.method import DEFAULT_MAX_POWER, OBJECTIVES, Method, Objective, matched_design
 from torchia.metrics import PowerModel
-from torchia.records import CSI, Design, state_of
+from torchia.network import links
+from torchia.network.records import CSI, Design, state_of
 
 NEWTON_STEPS = 8
 REVIVAL = 0.01

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchia import checks, linalg
+from torchia import checks
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
 
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch.utils import _pytree as pytree
 
-from torchia import linalg
+from torchia.algebra import linalg
 from torchia.channels.scenario import Draw
-from torchia.records import CSI, rebatch
+from torchia.network.records import CSI, rebatch
 
 
 def as_trajectories(csi: CSI, time_axis: int | None, slots: int, source: str) -> CSI:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchia import checks
-from torchia.records import CSI
+from torchia.network.records import CSI
 
 SPEED_OF_LIGHT = 299_792_458.0
 

@@ -14,7 +14,7 @@ from torchia.experiments.chunks import design_in_chunks
 from torchia.experiments.devices import choose_device
 from torchia.files import designs
 from torchia.files.reader import FileOptions
-from torchia.method import Objective
+from torchia.methods.method import Objective
 from torchia.metrics import dbm_to_watts
 
 

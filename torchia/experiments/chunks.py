@@ -8,7 +8,7 @@ from tqdm import tqdm
 from torchia import checks, metrics
 from torchia.experiments.methods import Designer
 from torchia.files.layout import Channels
-from torchia.records import Design
+from torchia.network.records import Design
 
 
 @torch.no_grad()

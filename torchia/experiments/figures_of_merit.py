@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia import linalg, metrics
+from torchia import metrics
+from torchia.algebra import linalg
 from torchia.channels import Draw, search_worst_case
 from torchia.experiments.tracking import was_updated
 from torchia.metrics import PowerModel
-from torchia.records import Design
+from torchia.network.records import Design
 
 
 class Outcome(NamedTuple):

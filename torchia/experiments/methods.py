@@ -10,10 +10,10 @@ import torch
 from torchia import baselines, checks
 from torchia.files.pipelines import load
 from torchia.fusion.fused import Fused, fuse
-from torchia.method import Method, Objective
+from torchia.methods.method import Method, Objective
 from torchia.metrics import PowerModel
+from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
-from torchia.records import CSI, Design
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 
 Designer = Callable[..., Design]

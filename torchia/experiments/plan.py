@@ -10,7 +10,7 @@ from torchia.channels import Rayleigh, Scenario
 from torchia.experiments.figures_of_merit import FIGURES
 from torchia.experiments.methods import arguments_of
 from torchia.files.reader import FileOptions
-from torchia.method import Objective
+from torchia.methods.method import Objective
 from torchia.metrics import PowerModel, dbm_to_watts
 
 MAX_DRAWS = 10**9

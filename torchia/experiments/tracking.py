@@ -10,7 +10,7 @@ from torchia import metrics
 from torchia.channels import Draw
 from torchia.experiments.methods import Designer, call
 from torchia.metrics import PowerModel
-from torchia.records import Design
+from torchia.network.records import Design
 
 
 class Track(NamedTuple):

@@ -16,7 +16,7 @@ from torchia.experiments.figures_of_merit import FIGURES, Outcome
 from torchia.experiments.methods import Designer, arguments_of, build_method, call
 from torchia.experiments.plan import Contender, Point, Sweep, at_point
 from torchia.metrics import dbm_to_watts, radiated_power
-from torchia.records import CSI, Design
+from torchia.network.records import CSI, Design
 from torchia.seeding import generator_for
 
 

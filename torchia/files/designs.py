@@ -11,7 +11,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.files.arrays import Arrays
 from torchia.files.atomic import replacing
-from torchia.records import Design
+from torchia.network.records import Design
 
 FORMAT_VERSION = 1
 EXTENSIONS = (".npz", ".mat")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.checks import TensorLike
-from torchia.records import CSI
+from torchia.network.records import CSI
 
 Association = Literal["order", "strongest"]
 

@@ -6,7 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchia import checks, linalg
+from torchia import checks
+from torchia.algebra import linalg
 
 Form = Literal["stable", "householder", "dpm"]
 

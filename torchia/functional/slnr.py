@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchia import eigen, linalg
+from torchia.algebra import eigen, linalg
 
 MULTIPLIER_RANGE = (1e-4, 1e4)
 

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchia import checks, grassmann, linalg
+from torchia import checks
+from torchia.algebra import grassmann, linalg
 
 SUFFICIENT_DECREASE = 0.4
 TRIALS = 12

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchia import linalg
+from torchia.algebra import linalg
 
 WEAKEST_SNR = 1e-12
 

@@ -8,8 +8,8 @@ from torch import nn
 from torchia import checks
 from torchia.checks import TensorLike
 from torchia.fusion.vectorize import Vectorizer
-from torchia.method import Method, require_csi
-from torchia.records import CSI, Design, with_state
+from torchia.methods.method import Method, require_csi
+from torchia.network.records import CSI, Design, with_state
 
 BLOCK = 20
 SETTINGS = ("max_power", "streams", "weights", "rounds", "checkpointing")

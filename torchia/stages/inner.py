@@ -5,9 +5,11 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchia import checks, eigen, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, linalg
 from torchia.functional.slnr import affordable, min_leakage_beams
-from torchia.records import CSI, Design, State, state_of, with_state
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset, StreamNetwork, log_feature
 from torchia.stages.prices import interference_prices, power_price
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks
-from torchia.records import State
+from torchia.network.records import State
 
 
 class Offset(nn.Module):

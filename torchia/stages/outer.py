@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from torchia import checks, eigen, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, linalg
 from torchia.functional import minor_subspace
-from torchia.records import CSI, Design, State, state_of, with_state
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset
 from torchia.stages.prices import interference_prices
 

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from torchia import checks, linalg, links
+from torchia import checks
+from torchia.algebra import linalg
 from torchia.functional.waterfilling import fit_budget, water_fill
-from torchia.method import OBJECTIVES, Objective
+from torchia.methods.method import OBJECTIVES, Objective
 from torchia.metrics import PowerModel
-from torchia.records import CSI, Design, State, state_of, with_state
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset, StreamNetwork, log_feature
 
 

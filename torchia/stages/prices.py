@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from torchia import linalg, links
-from torchia.records import CSI, Design, state_of
+from torchia.algebra import linalg
+from torchia.network import links
+from torchia.network.records import CSI, Design, state_of
 
 
 def interference_prices(csi: CSI, design: Design) -> tuple[Tensor, Tensor]:

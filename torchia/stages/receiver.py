@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from torchia import checks, linalg, links
+from torchia import checks
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.functional.fdpm import UPDATES, Form, fdpm
-from torchia.method import true_channel
-from torchia.records import CSI, Design, State, state_of, with_state
+from torchia.methods.method import true_channel
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset
 from torchia.stages.prices import price_through
 

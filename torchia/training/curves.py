@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 from torch.utils.tensorboard.summary import hparams
 
-from torchia import linalg
+from torchia.algebra import linalg
+from torchia.network.records import Design
 from torchia.pipeline import Pipeline
-from torchia.records import Design
 from torchia.stages.learned import Offset
 
 OBJECTIVES = ["val/learned", "val/analytic", "val/wmmse"]

@@ -13,7 +13,7 @@ from torchia.channels import Draw, Rayleigh, Scenario
 from torchia.channels.recorded import as_trajectories, replay
 from torchia.files.reader import FileOptions
 from torchia.metrics import dbm_to_watts
-from torchia.records import CSI
+from torchia.network.records import CSI
 from torchia.seeding import generator_for
 
 TRAINING, VALIDATION = 0, 1

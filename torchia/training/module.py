@@ -17,10 +17,10 @@ from torchia import checks, metrics, weights
 from torchia.baselines import WMMSE
 from torchia.channels import Draw
 from torchia.fusion.vectorize import Vectorizer
-from torchia.method import Method, Objective
+from torchia.methods.method import Method, Objective
 from torchia.metrics import PowerModel
+from torchia.network.records import CSI, Design
 from torchia.pipeline import STAGE_NAMES, Pipeline, describe
-from torchia.records import CSI, Design
 from torchia.stages.receiver import FDPMReceiver
 from torchia.training import curves
 from torchia.training.data import Batch

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
-from torchia import checks, linalg
+from torchia import checks
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
 
 Index = int | slice | Tensor | None

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia import linalg
-from torchia.records import CSI
+from torchia.algebra import linalg
+from torchia.network.records import CSI
 
 
 def own_links(h: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchia import linalg
+from torchia.algebra import linalg
 
 MAX_ANGLE = 1.5
 """The longest step ‖τΘ‖. Up to here the series reach the working precision."""

@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import BUDGET, cell_rate, efficiency, gaussian, rates_by_loops
 
-from torchia import CSI, links, metrics
+from torchia import CSI, metrics
 from torchia.baselines import (
     MRT,
     RZF,
@@ -19,6 +19,7 @@ from torchia.baselines import (
     is_proper,
 )
 from torchia.channels import Hexagonal, Rayleigh
+from torchia.network import links
 
 
 @pytest.mark.parametrize("objective", ["ee", "rate"])

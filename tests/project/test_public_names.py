@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 
+import pytest
 from helpers import ROOT
 
 MODULES = [
@@ -52,8 +53,23 @@ def listing():
             yield from (f"{name}.{member}" for member in members(value))
 
 
-def test_names_and_signatures_are_those_released():
-    assert list(listing()) == (ROOT / "tests/public_names.txt").read_text().splitlines()
+def parts(line):
+    """A listed name, its positional parameters in order, and its keyword-only ones."""
+    name, _, parameters = line.removesuffix(")").partition("(")
+    positional, _, keywords = (f", {parameters}").partition(", *, ")
+    return name, *(re.findall(r"[*\w]+(?:=(?:\(.*?\)|[^,]+))?", x) for x in (positional, keywords))
+
+
+@pytest.mark.parametrize("promise", ["stored/v1/public_names.txt", "public_names.txt"])
+def test_every_promised_call_still_binds(promise):
+    current = {name: rest for name, *rest in map(parts, listing())}
+    for name, positional, keywords in map(
+        parts, (ROOT / "tests" / promise).read_text().splitlines()
+    ):
+        first, second = current[name]
+        assert first[: len(positional)] == positional, name
+        assert set(keywords) <= {*first, *second}, name
+        assert all("=" in x or "*" in x for x in {*first, *second} - {*positional, *keywords}), name
 
 
 def test_each_has_a_docstring_with_an_example():
@@ -61,9 +77,10 @@ def test_each_has_a_docstring_with_an_example():
 
 
 LAYERS = [
-    "checks linalg eigen grassmann seeding",
-    "records links metrics functional channels method",
-    "stages",
+    "checks algebra seeding",
+    "network metrics functional channels",
+    "problem",
+    "stages methods",
     "weights pipeline baselines fusion",
     "files adapters experiments training",
     "cli",

@@ -10,10 +10,12 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
-from torchia import checks, eigen, linalg, links
+from torchia import checks
+from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
 from torchia.metrics import dbm_to_watts
-from torchia.records import CSI, Design, State, with_state
+from torchia.network import links
+from torchia.network.records import CSI, Design, State, with_state
 
 Objective = Literal["ee", "rate"]
 OBJECTIVES = ("ee", "rate")

@@ -7,7 +7,7 @@ decomposition is detached, and first-order perturbation theory puts the gradient
 import torch
 from torch import Tensor
 
-from torchia import linalg
+from torchia.algebra import linalg
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:

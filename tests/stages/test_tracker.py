@@ -4,7 +4,8 @@ import pytest
 import torch
 from helpers import excess_leakage, gaussian, orthonormality_error, random_basis, wishart
 
-from torchia import CSI, GrassmannTracker, Pipeline, grassmann, metrics
+from torchia import CSI, GrassmannTracker, Pipeline, metrics
+from torchia.algebra import grassmann
 from torchia.channels import Rayleigh
 from torchia.functional import minor_subspace
 
