@@ -1,11 +1,9 @@
 """The four stages in a loop, and the two ways to set them up."""
 
 import inspect
-import json
-from pathlib import Path
 from typing import Any, Literal
 
-import torch
+import torch  # noqa: F401  The examples use it.
 from torch import nn
 
 from torchia import weights as stored
@@ -168,8 +166,10 @@ class Pipeline(Method):
             >>> pipeline(CSI(torch.ones(2, 5, 2, 1, 16))).power.shape
             torch.Size([2, 5, 1])
         """
+        from torchia.files.pipelines import load  # The files layer builds on this one.
+
         path = stored.shipped(preset, rounds, objective, has_outer=outer_dim is not None)
-        return restore(path, max_power=max_power, streams=streams, outer_dim=outer_dim)
+        return load(path, max_power=max_power, streams=streams, outer_dim=outer_dim)
 
     def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
         if warm:
@@ -199,37 +199,3 @@ def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> 
     if not isinstance(result, Design):
         raise TypeError(f"{type(stage).__name__} must return a Design, not {type(result).__name__}")
     return result.replace(state=design.state) if result.state is None else result
-
-
-def describe(pipeline: Pipeline) -> str:
-    """Everything but the tensors, as versioned JSON."""
-    stages = {name: stored.describe_stage(getattr(pipeline, name)) for name in STAGE_NAMES}
-    settings = {
-        name: getattr(pipeline, name) for name in ("rounds", "max_power", "streams", "weights")
-    }
-    return json.dumps(
-        {"format_version": stored.FORMAT_VERSION, "stages": stages, "settings": settings}
-    )
-
-
-def restore(path: str | Path, *, outer_dim: int | None, **settings: Any) -> Pipeline:
-    """A stored pipeline, with those settings replaced that are not ``None``."""
-    description, tensors = stored.read(path)
-    try:
-        # Nothing is allocated until the declared sizes prove to be those of the stored tensors.
-        with torch.device("meta"):
-            stages: dict[str, Any] = {
-                name: stored.build_stage(description["stages"][name]) for name in STAGE_NAMES
-            }
-        saved = Pipeline(**stages, **description["settings"])
-        saved.load_state_dict(tensors, assign=True)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} does not describe a valid pipeline: {error}") from error
-    if not all(parameter.isfinite().all() for parameter in saved.parameters()):
-        raise ValueError(f"{path} holds weights that are not finite")
-    if outer_dim is not None:
-        if not isinstance(saved.outer, GrassmannTracker):
-            raise ValueError(f"{path} has no outer stage, so outer_dim does not apply")
-        saved.outer.dim = outer_dim
-    given = {name: value for name, value in settings.items() if value is not None}
-    return Pipeline(**stages, **description["settings"] | given)

@@ -66,16 +66,16 @@ def rewritten(tmp_path, change):
 
 
 def test_a_newer_version_of_each_format_is_refused_by_name(cli, tmp_path):
-    newer = "format version 2.*upgrade torchia"
+    newer = "format version 99.*upgrade torchia"
     checkpoint = torch.load(STORED / "train/last.ckpt")
-    checkpoint["torchia"] = json.dumps(json.loads(checkpoint["torchia"]) | {"format_version": 2})
+    checkpoint["torchia"] = json.dumps(json.loads(checkpoint["torchia"]) | {"format_version": 99})
     torch.save(checkpoint, "new.ckpt")
-    np.savez("new.npz", **{**np.load(STORED / "priced.npz"), "format_version": 2})
+    np.savez("new.npz", **{**np.load(STORED / "priced.npz"), "format_version": 99})
     (tmp_path / "new.csv").write_text(
-        (STORED / "sweep/results.csv").read_text().replace(",1\n", ",2\n")
+        (STORED / "sweep/results.csv").read_text().replace(",1\n", ",99\n")
     )
     for read, path in (
-        (torchia.load, rewritten(tmp_path, lambda found: found.update(format_version=2))),
+        (torchia.load, rewritten(tmp_path, lambda found: found.update(format_version=99))),
         (torchia.load, "new.ckpt"),
         (torchia.read_design, "new.npz"),
         (read_results, "new.csv"),
@@ -83,11 +83,11 @@ def test_a_newer_version_of_each_format_is_refused_by_name(cli, tmp_path):
         with pytest.raises(ValueError, match=newer):
             read(path)
 
-    (tmp_path / "new.yaml").write_text("format_version: 2")
+    (tmp_path / "new.yaml").write_text("format_version: 99")
     shutil.copytree(STORED / "sweep", "run")
     shutil.copy("new.npz", "run/progress.npz")
     for flag in ("--config=new.yaml", "--resume=run"):
-        assert "has format version 2" in cli("sweep", flag)[1]
+        assert "has format version 99" in cli("sweep", flag)[1]
 
 
 def test_a_file_cannot_name_code_to_run(tmp_path):
@@ -100,7 +100,7 @@ def test_a_file_cannot_name_code_to_run(tmp_path):
     with pytest.raises(ValueError, match="never unpickled"):
         torchia.load(tmp_path / "trap.ckpt")
     stage = {"class": "os.mkdir", "arguments": {"path": str(tmp_path / "sprung")}}
-    with pytest.raises(ValueError, match=r"unknown stage 'os\.mkdir'"):
+    with pytest.raises(ValueError, match=r"class os\.mkdir, which is not built in"):
         torchia.load(rewritten(tmp_path, lambda found: found["stages"].update(outer=stage)))
     assert not (tmp_path / "sprung").exists()
 
@@ -138,5 +138,60 @@ def test_every_setting_survives_saving(tmp_path, csi):
     found, expected = torchia.load(tmp_path / "mine")(csi), pipeline(csi)
     assert torch.equal(found.precoder, expected.precoder)
     assert torch.equal(found.combiner, expected.combiner)
-    with pytest.raises(TypeError, match="Identity is not a built-in stage"):
-        torchia.save(Pipeline(nn.Identity()), tmp_path / "mine")
+
+
+class Tilt(nn.Module):
+    """A user's stage, with a complex double, a shared parameter and a plain tensor."""
+
+    def __init__(self, share=0.5, shape=(1, 1)):
+        super().__init__()
+        self.share, self.shape = share, shape
+        self.turn = self.alias = nn.Parameter(torch.ones(shape, dtype=torch.complex128))
+        self.scale = torch.tensor(share)
+
+    def forward(self, csi, design):
+        inner = design.inner * self.turn.sgn().to(design.inner)
+        return design.replace(inner=inner, power=design.power * self.scale)
+
+
+def tilted(share=0.3, **options):
+    return Pipeline(inner=torchia.SLNRBeamformer("max"), power=Tilt(share, **options), rounds=2)
+
+
+def test_a_users_stage_is_rebuilt_only_from_what_the_user_hands_over(tmp_path, csi):
+    pipeline, path = tilted(), tmp_path / "mine"
+    pipeline.power.turn.data.fill_(0.6 + 0.8j)
+    torchia.save(pipeline, path)
+    with pytest.raises(ValueError, match=r"Tilt, which is not built in.*classes= or into="):
+        torchia.load(path)
+    for loaded in (torchia.load(path, classes=[Tilt]), torchia.load(path, into=tilted())):
+        assert torch.equal(loaded(csi).precoder, pipeline(csi).precoder)
+        assert loaded.power.shape == (1, 1)
+    with pytest.warns(UserWarning, match=r"stored with power\.share 0\.3, not 0\.4"):
+        torchia.load(path, into=tilted(0.4))
+    other = tilted(shape=(2, 1))
+    with pytest.raises(ValueError, match=r"alias is stored with shape \[1, 1\], not \[2, 1\]"):
+        torchia.load(path, into=other)
+    assert (other.power.turn == 1).all()
+
+
+def test_an_argument_that_a_class_does_not_keep_is_named(tmp_path):
+    class Forgetful(nn.Module):
+        def __init__(self, layers=1, heat=2.0):
+            super().__init__()
+            self.layers = nn.ModuleList([nn.Linear(1, 1) for _ in range(layers)])
+
+    torchia.save(Forgetful(heat=3.0), tmp_path / "mine")
+    with pytest.warns(UserWarning, match="no attribute for layers, heat"):
+        torchia.load(tmp_path / "mine", classes=[Forgetful])
+
+
+def test_given_settings_replace_the_stored_ones(csi):
+    path = STORED / "shipped/priced_ee_3.safetensors"
+    stored, model = torchia.load(path), PowerModel(0.5, 2.0, 1.0)
+    changed = torchia.load(path, objective="rate", rounds=5, power_model=model, weights=[1.0, 2.0])
+    assert (changed.rounds, changed.inner.rounds, changed.weights) == (5, 3, [1.0, 2.0])
+    assert (changed.power.objective, changed.power.power_model) == ("rate", model)
+    assert torch.equal(changed.inner.momentum.raw, stored.inner.momentum.raw)
+    with pytest.raises(ValueError, match="no outer stage, so outer_dim does not apply"):
+        torchia.load(path, outer_dim=2)

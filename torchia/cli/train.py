@@ -22,7 +22,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torchia import weights
 from torchia.cli.parsing import inline_configs
 from torchia.files import atomic, configs
-from torchia.files.pipelines import save
+from torchia.files.pipelines import read, save
 from torchia.training import ChannelData, PipelineModule
 from torchia.training.module import require_full_precision
 
@@ -53,7 +53,7 @@ class _Command(LightningCLI):
     def before_instantiate_classes(self) -> None:
         require_full_precision(self.config.trainer.precision or "32-true")
         if (path := self.config.ckpt_path) is not None:
-            weights.read(path)
+            read(path)
             if not zipfile.is_zipfile(path):
                 raise ValueError(f"{path} holds only weights: resume from a .ckpt file")
 

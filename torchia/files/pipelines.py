@@ -1,30 +1,65 @@
-"""Saving and loading pipelines."""
+"""The stored form of a method: a JSON description and tensors, exported or in a checkpoint.
 
+No reader here unpickles or imports, so opening a file cannot run anything that it names.
+"""
+
+import json
+import warnings
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import safetensors.torch
+import torch
+from torch import Tensor, nn
 
-from torchia import weights
+from torchia import checks
 from torchia.checks import TensorLike
+from torchia.files import descriptions
 from torchia.files.atomic import replacing
-from torchia.pipeline import Pipeline, describe, restore
+from torchia.files.descriptions import Description
+from torchia.metrics import PowerModel
+from torchia.weights import read_tensors
+
+FORMAT_VERSION = 2
+KEY = "torchia"
+CHECKPOINT_PREFIX = "pipeline."
+SETTINGS = frozenset(
+    {"max_power", "streams", "outer_dim", "dim", "weights", "power_model", "rounds", "objective"}
+    | {"limits", "min_rate", "starts", "group_size", "analog"}
+)
+"""Arguments that pose the problem. Learned values carry over to other values of them."""
 
 
-def save(pipeline: Pipeline, path: str | Path) -> None:
-    """Export a pipeline of built-in stages as safetensors, with its settings and a format version.
+class Stored(NamedTuple):
+    description: Description
+    tensors: dict[str, Tensor]
+
+
+def save(pipeline: nn.Module, path: str | Path) -> None:
+    """Export a pipeline, or any other method, as safetensors with its settings and a version.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torchia
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(Pipeline.priced(rounds=3, learn=True), f"{folder}/mine.safetensors")
+        ...     save(torchia.Pipeline.priced(rounds=3, learn=True), f"{folder}/mine.safetensors")
         ...     load(f"{folder}/mine.safetensors").rounds
         3
     """
-    if not isinstance(pipeline, Pipeline):
-        raise TypeError(f"save takes a Pipeline, not {type(pipeline).__name__}")
-    tensors = {name: value.cpu().contiguous() for name, value in pipeline.state_dict().items()}
+    if not isinstance(pipeline, nn.Module):
+        raise TypeError(f"save takes a Pipeline or another module, not {type(pipeline).__name__}")
+    tensors, complex_names = {}, []
+    for name, tensor in pipeline.state_dict().items():
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"cannot store {name}: it is a {type(tensor).__name__}, not a tensor")
+        if tensor.is_complex():  # The container has no complex type of double precision.
+            complex_names.append(name)
+            tensor = torch.view_as_real(tensor.resolve_conj())
+        tensors[name] = tensor.cpu().clone(memory_format=torch.contiguous_format)
+    text = header(pipeline, complex=complex_names)
     with replacing(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, {weights.KEY: describe(pipeline)}))
+        scratch.write_bytes(safetensors.torch.save(tensors, {KEY: text}))
 
 
 def load(
@@ -32,17 +67,159 @@ def load(
     *,
     max_power: TensorLike | None = None,
     streams: TensorLike | None = None,
-    outer_dim: int | None = None,
-) -> Pipeline:
+    outer_dim: int | Sequence[int] | None = None,
+    weights: TensorLike | None = None,
+    power_model: PowerModel | None = None,
+    rounds: int | None = None,
+    objective: Any = None,
+    limits: Sequence[Any] | None = None,
+    min_rate: TensorLike | None = None,
+    starts: int | None = None,
+    group_size: int | None = None,
+    analog: bool | None = None,
+    classes: Sequence[type] = (),
+    into: nn.Module | None = None,
+) -> Any:
     """Open an exported file or a Lightning checkpoint, without running any code from it.
 
-    The learned values fit any sizes, so the keyword arguments may replace the stored settings.
+    The learned values fit any sizes, so the presets' arguments may replace the stored settings.
+    A file that holds a stage, method or objective of your own needs one of the last two arguments.
+
+    Args:
+        classes: Your classes. They are built with their stored arguments.
+        into: A module that you have built. It takes the stored tensors, and is returned.
 
     Example:
-        >>> import tempfile
+        >>> import tempfile, torchia
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save(Pipeline.priced(max_power=10.0), f"{folder}/mine.safetensors")
+        ...     save(torchia.Pipeline.priced(max_power=10.0), f"{folder}/mine.safetensors")
         ...     load(f"{folder}/mine.safetensors", max_power=1.0).max_power
         1.0
     """
-    return restore(path, max_power=max_power, streams=streams, outer_dim=outer_dim)
+    settings = {key: x for key, x in locals().items() if key in SETTINGS and x is not None}
+    stored = read(path)
+    if into is None:
+        return rebuild(stored, settings, classes, path)
+    if settings:
+        raise ValueError(f"set {', '.join(settings)} on the module that you pass as into")
+    return fill(into, stored, path)
+
+
+def header(method: nn.Module, **more: Any) -> str:
+    """Everything but the tensors, as versioned JSON."""
+    described = descriptions.describe(method)
+    return json.dumps({"format_version": FORMAT_VERSION, "method": described, **more})
+
+
+def read(path: str | Path) -> Stored:
+    """What an exported file or a Lightning checkpoint holds, in the newest version."""
+    path = checks.existing_file(path)
+    try:
+        if zipfile.is_zipfile(path):
+            return from_checkpoint(read_tensors(path), path)
+        with safetensors.safe_open(path, "pt") as file:
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            return _parse((file.metadata() or {}).get(KEY), tensors, path)
+    except (safetensors.SafetensorError, AttributeError, TypeError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is cut off, or no weights file or checkpoint: {error}") from error
+
+
+def from_checkpoint(checkpoint: dict[str, Any], source: object) -> Stored:
+    state = checkpoint.get("state_dict", {})
+    tensors = {name.removeprefix(CHECKPOINT_PREFIX): value for name, value in state.items()}
+    return _parse(checkpoint.get(KEY), tensors, source)
+
+
+def rebuild(
+    stored: Stored, settings: dict[str, Any], classes: Sequence[type], source: object
+) -> nn.Module:
+    """The stored method, with some settings replaced."""
+    try:
+        changed = descriptions.with_settings(stored.description, settings)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from error
+    try:
+        _require_sizes(stored, classes)
+    except descriptions.NeedsClass as error:
+        raise ValueError(
+            f"{source} holds the class {error}, which is not built in and is never imported from "
+            "a file: pass it to load as classes= or into=, or name it on the command line"
+        ) from None
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"{source} does not describe a valid pipeline: {error}") from error
+    method = descriptions.build(changed, classes)
+    # Another objective may add or drop a learned value. One that is added starts as analytic.
+    present = method.state_dict()
+    fitting = {name: stored.tensors.get(name, tensor) for name, tensor in present.items()}
+    if misfit := _misfit(method, fitting):
+        raise ValueError(f"{source} does not fit the given {', '.join(settings)}: {misfit}")
+    method.load_state_dict(fitting, assign=True)
+    _require_finite(method, fitting, source)
+    return method
+
+
+def fill(method: nn.Module, stored: Stored, source: object) -> nn.Module:
+    """Copy the stored tensors into ``method``, which is left as it was if they do not fit."""
+    if not isinstance(method, nn.Module):
+        raise TypeError(f"into takes a module that you have built, not {method!r}")
+    if misfit := _misfit(method, stored.tensors):
+        raise ValueError(f"{source} does not fit this {type(method).__name__}: {misfit}")
+    _require_finite(method, stored.tensors, source)
+    changes = descriptions.differences(stored.description, descriptions.describe(method))
+    for name, (old, new) in changes.items():
+        if SETTINGS.isdisjoint(name.split(".")):
+            warnings.warn(f"{source} was stored with {name} {old}, not {new}", stacklevel=3)
+    method.load_state_dict(stored.tensors)
+    return method
+
+
+def _parse(text: str | None, tensors: dict[str, Tensor], source: object) -> Stored:
+    found = json.loads(text or "{}")
+    if found.get("format_version") is None:
+        raise ValueError(f"{source} holds no torchia pipeline")
+    checks.require_version(found["format_version"], FORMAT_VERSION, source)
+    try:
+        description = _upgrade(found) if found["format_version"] == 1 else found["method"]
+        descriptions.class_names(description)[0]
+        for name in found.get("complex", ()):
+            tensors[name] = torch.view_as_complex(tensors[name])
+    except (LookupError, RuntimeError) as error:
+        raise ValueError(f"{source} does not describe a valid pipeline: {error!r}") from error
+    return Stored(description, tensors)
+
+
+def _upgrade(first: dict[str, Any]) -> Description:
+    """Version 1 held a `Pipeline` alone, and its power model as bare numbers."""
+    for stage in filter(None, first["stages"].values()):
+        if model := stage["arguments"].get("power_model"):
+            stage["arguments"]["power_model"] = {"class": "PowerModel", "arguments": model}
+    return {"class": "Pipeline", "arguments": first["stages"] | first["settings"]}
+
+
+def _require_sizes(stored: Stored, classes: Sequence[type]) -> None:
+    """Nothing is allocated until the declared sizes prove to be those of the stored tensors."""
+    # A user's constructor may read values, which the meta device does not have.
+    with torch.device("cpu" if classes else "meta"), warnings.catch_warnings(action="ignore"):
+        skeleton = descriptions.build(stored.description, classes)
+    if misfit := _misfit(skeleton, stored.tensors):
+        raise ValueError(misfit)
+
+
+def _misfit(method: nn.Module, tensors: dict[str, Tensor]) -> str | None:
+    """The first difference in names or shapes, in words."""
+    present = method.state_dict()
+    for name in sorted({*present, *tensors}):
+        if name not in tensors:
+            return f"{name} is not stored"
+        if name not in present:
+            return f"the stored {name} has no place"
+        wanted, found = present[name], tensors[name]
+        sized = isinstance(wanted, Tensor) and not nn.parameter.is_lazy(wanted)
+        if sized and wanted.shape != found.shape:
+            return f"{name} is stored with shape {list(found.shape)}, not {list(wanted.shape)}"
+    return None
+
+
+def _require_finite(method: nn.Module, tensors: dict[str, Tensor], source: object) -> None:
+    if not all(tensors[name].isfinite().all() for name, _ in method.named_parameters()):
+        raise ValueError(f"{source} holds weights that are not finite")

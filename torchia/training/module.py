@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import json
 import math
 import warnings
 from typing import Any, Literal
@@ -13,14 +12,15 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchia import checks, metrics, weights
+from torchia import checks, metrics
 from torchia.baselines import WMMSE
 from torchia.channels import Draw
+from torchia.files import pipelines
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method, Objective
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
-from torchia.pipeline import STAGE_NAMES, Pipeline, describe
+from torchia.pipeline import STAGE_NAMES, Pipeline
 from torchia.stages.receiver import FDPMReceiver
 from torchia.training import curves
 from torchia.training.data import Batch
@@ -176,13 +176,10 @@ class PipelineModule(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[weights.KEY] = describe(self.pipeline)
+        checkpoint[pipelines.KEY] = pipelines.header(self.pipeline)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if weights.KEY not in checkpoint:
-            raise ValueError("the checkpoint holds no torchia pipeline")
-        version = json.loads(checkpoint[weights.KEY])["format_version"]
-        checks.require_version(version, weights.FORMAT_VERSION, "the checkpoint")
+        pipelines.from_checkpoint(checkpoint, "the checkpoint")
         stored = {name: value.shape for name, value in checkpoint["state_dict"].items()}
         if stored != {name: value.shape for name, value in self.state_dict().items()}:
             raise ValueError("the checkpoint is of another pipeline: resume with its own config")

@@ -1,0 +1,208 @@
+"""A method as plain JSON values: its class and arguments, and those of its parts.
+
+A class keeps each constructor argument as an attribute of the same name. A description only ever
+selects among the public classes of torchia and those that the caller hands over, so nothing that a
+file names is imported.
+"""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+import torchia
+from torchia import baselines, metrics, problem
+from torchia.network.records import Record
+
+Description = dict[str, Any]
+GIVEN = "_given_arguments"
+"""Where an object made from a config holds its arguments, in case it has no such attributes."""
+
+
+class NeedsClass(ValueError):
+    """A description names a class that is neither built in nor handed over."""
+
+
+def describe(part: object) -> Description:
+    """The class of ``part`` and its arguments. A user's own class may leave some unrecorded."""
+    cls = type(part)
+    built_in = _built_in_classes().get(cls.__name__) is cls
+    given = getattr(part, GIVEN, {})
+    arguments, unrecorded = {}, []
+    for name in _parameters(cls):
+        try:
+            value = given[name] if name in given else getattr(part, name)
+            # In a user's class, an attribute such as `layers` is often what its argument built.
+            if not built_in and type(value).__module__.startswith("torch."):
+                raise TypeError
+            arguments[name] = _encode(value)
+        except (AttributeError, TypeError) as error:
+            if built_in:
+                raise TypeError(f"cannot store {name} of {cls.__name__}: {error}") from error
+            unrecorded.append(name)
+    name = cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
+    described = {"class": name, "arguments": arguments}
+    return described | {"unrecorded": unrecorded} if unrecorded else described
+
+
+def build(description: Description, classes: Sequence[type] = ()) -> Any:
+    """The object that was described, with fresh parameters."""
+    cls = _class_of(description, classes)
+    if unrecorded := description.get("unrecorded"):
+        warnings.warn(
+            f"{cls.__name__} kept no attribute for {', '.join(unrecorded)}, so the stored method "
+            "is rebuilt with the default: build it yourself and pass it as into= for another value",
+            stacklevel=2,
+        )
+    return cls(**{key: _decode(x, classes) for key, x in description["arguments"].items()})
+
+
+def with_settings(description: Description, settings: dict[str, Any]) -> Description:
+    """A copy in which each setting replaces the argument of that name, in every part that has it.
+
+    A stage's ``rounds`` counts its learned values, so only the method's own is replaced.
+    """
+    taken: set[str] = set()
+
+    def replace(part: Description, offered: dict[str, Any]) -> Description:
+        built_in = _built_in_classes().get(part["class"])
+        unrecorded = part.get("unrecorded", [])
+        names = [*part["arguments"], *unrecorded] if built_in is None else _parameters(built_in)
+        changes = {name: _Live(offered[name]) for name in names if name in offered}
+        taken.update(changes)
+        arguments = part["arguments"] | changes
+        for name, value in arguments.items():
+            if _is_part(value):
+                inner = {key: x for key, x in offered.items() if key != "rounds"}
+                if name == "outer" and "outer_dim" in inner:
+                    inner["dim"] = inner["outer_dim"]
+                arguments[name] = replace(value, inner)
+        unrecorded = [name for name in unrecorded if name not in changes]
+        return part | {"arguments": arguments, "unrecorded": unrecorded}
+
+    changed = replace(description, settings)
+    taken |= {"outer_dim"} if "dim" in taken else set()
+    for name, value in settings.items():
+        if name not in taken and value is not False:
+            lacks = "outer stage" if name in ("outer_dim", "analog") else "such setting"
+            raise ValueError(f"the stored method has no {lacks}, so {name} does not apply")
+    return changed
+
+
+def differences(stored: Description, other: Description) -> dict[str, tuple[Any, Any]]:
+    """The classes and arguments that both record and that differ, by their dotted paths."""
+    old, new = dict(_entries(stored)), dict(_entries(other))
+    return {path: (old[path], new[path]) for path in old if new.get(path, old[path]) != old[path]}
+
+
+def class_names(description: Description) -> list[str]:
+    """The bare name of the method's class, and then those of its parts."""
+    return [name for path, name in _entries(description) if path.split(".")[-1] == "class"]
+
+
+@dataclasses.dataclass
+class _Live:
+    """A caller's own value, which needs no decoding."""
+
+    value: Any
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"float": str(value)}
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": [_encode(item) for item in value]}
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": {key: _encode(item) for key, item in value.items()}}
+    if isinstance(value, nn.Module) or _is_settings(type(value)):
+        return describe(value)
+    raise TypeError(f"a {type(value).__name__} is neither a plain value nor a module")
+
+
+def _decode(value: Any, classes: Sequence[type]) -> Any:
+    match value:
+        case _Live():
+            return value.value
+        case list():
+            return [_decode(item, classes) for item in value]
+        case {"class": _}:
+            return build(value, classes)
+        case {"tuple": items}:
+            return tuple(_decode(item, classes) for item in items)
+        case {"dict": items}:
+            return {key: _decode(item, classes) for key, item in items.items()}
+        case {"float": text}:
+            return float(text)
+    return value
+
+
+def _entries(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if _is_part(value):
+        yield f"{path}class", _bare(value["class"])
+        for name, argument in value["arguments"].items():
+            yield from _entries(argument, f"{path}{name}.")
+        return
+    items = value.get("tuple") if isinstance(value, dict) else value
+    if isinstance(items, list) and any(map(_is_part, items)):
+        for index, item in enumerate(items):
+            yield from _entries(item, f"{path}{index}.")
+    else:
+        yield path.removesuffix("."), value if items is None else items
+
+
+def _class_of(description: Description, classes: Sequence[type]) -> type:
+    name = description["class"]
+    if name in (built_in := _built_in_classes()):
+        return built_in[name]
+    # The module is not compared: a class that was trained in a script is stored under __main__.
+    for cls in classes:
+        if cls.__name__ == _bare(name):
+            return cls
+    raise NeedsClass(name)
+
+
+def _built_in_classes() -> dict[str, type]:
+    """The public ones, whose names are a promise."""
+    homes = (torchia, baselines, metrics, problem)
+    found = {name: getattr(home, name) for home in homes for name in vars(home).get("__all__", ())}
+    return {
+        name: cls
+        for name, cls in found.items()
+        if inspect.isclass(cls) and (issubclass(cls, nn.Module) or _is_settings(cls))
+    }
+
+
+def _parameters(cls: type) -> list[str]:
+    """The constructor's arguments, with those that ``**kwargs`` hands on to a base class."""
+    names: list[str] = []
+    for base in cls.__mro__:
+        if "__init__" not in vars(base) or base in (nn.Module, object):
+            continue
+        _, *found = inspect.signature(vars(base)["__init__"]).parameters.values()
+        names += [p.name for p in found if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        if not any(p.kind is p.VAR_KEYWORD for p in found):
+            break
+    return list(dict.fromkeys(names))
+
+
+def _is_settings(cls: type) -> bool:
+    return dataclasses.is_dataclass(cls) and not issubclass(cls, Record)
+
+
+def _is_part(value: Any) -> bool:
+    return isinstance(value, dict) and "class" in value
+
+
+def _bare(name: str) -> str:
+    return name.rpartition(".")[2]
