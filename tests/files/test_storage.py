@@ -14,6 +14,7 @@ from torch import nn
 import torchia
 from torchia import Pipeline
 from torchia.experiments import read_results
+from torchia.files.pipelines import load_named
 from torchia.metrics import PowerModel
 
 STORED = ROOT / "tests/stored/v1"
@@ -195,3 +196,12 @@ def test_given_settings_replace_the_stored_ones(csi):
     assert torch.equal(changed.inner.momentum.raw, stored.inner.momentum.raw)
     with pytest.raises(ValueError, match="no outer stage, so outer_dim does not apply"):
         torchia.load(path, outer_dim=2)
+
+
+@pytest.mark.parametrize("named", [Tilt, tilted])
+def test_a_command_names_a_class_of_the_file_or_a_function_that_builds_it(named, tmp_path, csi):
+    pipeline = tilted()
+    pipeline.power.turn.data.fill_(1j)
+    torchia.save(pipeline, tmp_path / "mine")
+    loaded = load_named(named, tmp_path / "mine", {"streams": 1, "rounds": None})
+    assert torch.equal(loaded(csi).precoder, pipeline(csi).precoder)

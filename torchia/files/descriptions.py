@@ -105,6 +105,21 @@ def class_names(description: Description) -> list[str]:
     return [name for path, name in _entries(description) if path.split(".")[-1] == "class"]
 
 
+def argument_names(description: Description) -> set[str]:
+    """The arguments of the method and of its parts."""
+    recorded = {name for path, _ in _entries(description) for name in path.split(".")}
+    return recorded | {*description.get("unrecorded", ())}
+
+
+def classes_beside(named: Any) -> list[type]:
+    """A class that the user has named, and the others that its module defines."""
+    if named is None:
+        return []
+    home = inspect.getmodule(named)
+    members = inspect.getmembers(home, inspect.isclass)
+    return [named, *(cls for _, cls in members if inspect.getmodule(cls) is home)]
+
+
 @dataclasses.dataclass
 class _Live:
     """A caller's own value, which needs no decoding."""

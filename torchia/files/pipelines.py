@@ -3,10 +3,11 @@
 No reader here unpickles or imports, so opening a file cannot run anything that it names.
 """
 
+import inspect
 import json
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -105,6 +106,29 @@ def load(
     return fill(into, stored, path)
 
 
+def load_named(
+    factory: Callable[..., Any] | None, path: str | Path, settings: dict[str, Any]
+) -> Any:
+    """A stored method, given the class or function that the user has named for it.
+
+    A class that the file holds is built with its stored arguments, as are the other classes of its
+    module. Anything else is called to make a module, which then takes the stored tensors.
+    """
+    stored = read(path)
+    settings = {name: value for name, value in settings.items() if value is not None}
+    names = descriptions.class_names(stored.description)
+    if factory is not None and not (inspect.isclass(factory) and factory.__name__ in names):
+        taken = inspect.signature(factory).parameters
+        return fill(factory(**{k: v for k, v in settings.items() if k in taken}), stored, path)
+    classes = descriptions.classes_beside(factory)
+    # Commands always give these two, which a user's module may take in its call or not at all.
+    unused = {"max_power", "streams"} - descriptions.argument_names(stored.description)
+    problem = {name: settings[name] for name in (settings.keys() & SETTINGS) - unused}
+    options = {name: settings[name] for name in settings.keys() - SETTINGS}
+    described = descriptions.with_settings(stored.description, options)
+    return rebuild(Stored(described, stored.tensors), problem, classes, path)
+
+
 def header(method: nn.Module, **more: Any) -> str:
     """Everything but the tensors, as versioned JSON."""
     described = descriptions.describe(method)
@@ -151,8 +175,8 @@ def rebuild(
     # Another objective may add or drop a learned value. One that is added starts as analytic.
     present = method.state_dict()
     fitting = {name: stored.tensors.get(name, tensor) for name, tensor in present.items()}
-    if misfit := _misfit(method, fitting):
-        raise ValueError(f"{source} does not fit the given {', '.join(settings)}: {misfit}")
+    if reason := misfit(method, fitting):
+        raise ValueError(f"{source} does not fit the given {', '.join(settings)}: {reason}")
     method.load_state_dict(fitting, assign=True)
     _require_finite(method, fitting, source)
     return method
@@ -162,8 +186,8 @@ def fill(method: nn.Module, stored: Stored, source: object) -> nn.Module:
     """Copy the stored tensors into ``method``, which is left as it was if they do not fit."""
     if not isinstance(method, nn.Module):
         raise TypeError(f"into takes a module that you have built, not {method!r}")
-    if misfit := _misfit(method, stored.tensors):
-        raise ValueError(f"{source} does not fit this {type(method).__name__}: {misfit}")
+    if reason := misfit(method, stored.tensors):
+        raise ValueError(f"{source} does not fit this {type(method).__name__}: {reason}")
     _require_finite(method, stored.tensors, source)
     changes = descriptions.differences(stored.description, descriptions.describe(method))
     for name, (old, new) in changes.items():
@@ -201,11 +225,11 @@ def _require_sizes(stored: Stored, classes: Sequence[type]) -> None:
     # A user's constructor may read values, which the meta device does not have.
     with torch.device("cpu" if classes else "meta"), warnings.catch_warnings(action="ignore"):
         skeleton = descriptions.build(stored.description, classes)
-    if misfit := _misfit(skeleton, stored.tensors):
-        raise ValueError(misfit)
+    if reason := misfit(skeleton, stored.tensors):
+        raise ValueError(reason)
 
 
-def _misfit(method: nn.Module, tensors: dict[str, Tensor]) -> str | None:
+def misfit(method: nn.Module, tensors: dict[str, Tensor]) -> str | None:
     """The first difference in names or shapes, in words."""
     present = method.state_dict()
     for name in sorted({*present, *tensors}):
