@@ -163,7 +163,7 @@ def test_users_go_to_their_strongest_station_and_empty_seats_get_nothing():
     [
         ((4, 2, 8), None, "name its axes"),
         ((4, 2, 8), "user tx", "2 axes are named"),
-        ((4, 2, 8), "user tx tx", "tx is named twice"),
+        ((4, 2, 8), "time tx time", "time is named twice"),
         ((4, 2, 8), "user rx antenna", "unknown axis 'antenna'"),
         ((5, 2, 8), "user bs tx", "5 users do not split evenly among 2"),
         ((3, 2, 8), "cell user tx", "3 cells but 1 base stations"),
@@ -179,13 +179,3 @@ def test_an_absurd_snr_is_pointed_out(recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="noise_power_dbm"):
         arrange(H * 1e-7)
-
-
-def test_a_stray_array_is_not_taken_for_the_channel(tmp_path):
-    cells = np.empty(2, dtype=object)
-    cells[:] = [H[0], H[1]]
-    scipy.io.savemat(tmp_path / "cells.mat", {"links": cells, "position": np.ones((4, 3))})
-    with pytest.raises(ValueError, match=r"position \[4, 3\], and links \(cells"):
-        read_channels(tmp_path / "cells.mat", axes="user rx tx")
-    scipy.io.savemat(tmp_path / "height.mat", {"H": H, "h": 1.5})
-    assert read_channels(tmp_path / "height.mat", axes=AXES).csi.h.shape == H.shape

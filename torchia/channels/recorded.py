@@ -1,13 +1,20 @@
 """Channels from a file, paired with a truth or an estimate so that designs can be scored."""
 
+import math
+import warnings
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchia.algebra import linalg
 from torchia.channels.scenario import Draw
 from torchia.network.records import CSI, rebatch
+from torchia.seeding import generator_for
+
+ENTRIES_COMPARED = 256
+LEAST_LIKENESS = 0.15
 
 
 def as_trajectories(csi: CSI, time_axis: int | None, slots: int, source: str) -> CSI:
@@ -41,3 +48,69 @@ def replay(csi: CSI, error: float | None, generator: torch.Generator) -> Iterato
             spread = ((1 - error) * variance).sqrt()[..., None, None]
             estimate = (1 - error) * slot.h + spread * white
             yield Draw(slot.h, slot.replace(h=estimate, error_variance=variance))
+
+
+def find_drops(csi: CSI, time_axis: int | None) -> Tensor:
+    """The independent drop that each network of `as_trajectories` belongs to, ``[network]``.
+
+    A batch axis may run over drops, over the subcarriers of one, or over both, and only the
+    channels can tell: neighbours whose gains rise and fall together are one drop.
+    """
+    h = csi.h if time_axis is None else csi.h.select(time_axis, 0)
+    batch = h.shape[: len(csi.batch_shape) - (time_axis is not None)]
+    entries = h.detach().reshape(batch.numel(), -1)
+    chosen = torch.randperm(entries.shape[1], generator=generator_for(0))[:ENTRIES_COMPARED]
+    size = entries[:, chosen].abs().double()
+    # In decibels and about each entry's own mean, so that neither a strong link nor a geometry
+    # that all drops share decides.
+    level = size.clamp(min=1e-6 * size.mean()).log().nan_to_num(neginf=0)
+    level = level - level[0]
+    level = torch.nn.functional.normalize(level - level.mean(0), dim=0).view(*batch, -1)
+    drops = torch.zeros(batch, dtype=torch.long)
+    for axis, length in enumerate(batch):
+        runs = _alike_runs(level.movedim(axis, 0).flatten(1), batch.numel() // length)
+        drops = drops * length + runs.view(length, *[1] * (len(batch) - axis - 1))
+    return drops.flatten().unique(return_inverse=True)[1]
+
+
+def _alike_runs(level: Tensor, networks_per_row: int) -> Tensor:
+    """A number for each row, which neighbours share if they are more alike than by chance."""
+    likeness = torch.cosine_similarity(level[:-1], level[1:], dim=1)
+    likeness[(level[:-1] == level[1:]).all(1)] = 1.0
+    pairs = max(1, len(likeness) * networks_per_row)
+    chance = max(LEAST_LIKENESS, 3 / math.sqrt(pairs * min(4, level.shape[1] // networks_per_row)))
+    usual = likeness.mean()
+    joined = (likeness > 0.999) | ((usual > chance) & (likeness > usual / 2))
+    return torch.cat([torch.zeros(1, dtype=torch.long), (~joined).cumsum(0)])
+
+
+def sample_drops(drops: Tensor, draws: int, generator: torch.Generator) -> Tensor:
+    """At most ``draws`` networks from all over a file, ``[drop, each]``. Rows are independent."""
+    drops = _at_least_two(drops, "intervals describe that drop alone")
+    sizes = drops.bincount()
+    rows = torch.randperm(len(sizes), generator=generator)[:draws].sort().values
+    each = min(int(sizes[rows].max()), draws // len(rows))
+    steps = torch.arange(each) + torch.rand(len(rows), 1, generator=generator).double()
+    within = (steps * sizes[rows, None] / each).long()
+    return drops.argsort(stable=True)[(sizes.cumsum(0) - sizes)[rows, None] + within]
+
+
+def split_drops(drops: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """The networks to train on, and those of the last ``share`` of the drops, taken in turns."""
+    drops = _at_least_two(drops, "validation sees the drop that training sees")
+    sizes = drops.bincount()
+    held_out = drops >= len(sizes) - max(1, round(share * len(sizes)))
+    by_drop = drops.argsort(stable=True)
+    turn = torch.arange(len(drops)) - (sizes.cumsum(0) - sizes)[drops[by_drop]]
+    in_turns = by_drop[turn.argsort(stable=True)]
+    return (~held_out).nonzero()[:, 0], in_turns[held_out[in_turns]]
+
+
+def _at_least_two(drops: Tensor, consequence: str) -> Tensor:
+    if drops.any():
+        return drops
+    warnings.warn(
+        f"the file's {len(drops)} networks are so alike that they are one drop, so {consequence}",
+        stacklevel=3,
+    )
+    return torch.arange(len(drops))

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,12 +10,19 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.checks import TensorLike
+from torchia.files import axes as named
 from torchia.network.records import CSI
 
 Association = Literal["order", "strongest"]
 
-NETWORK_AXES = ("cell", "user", "bs", "rx", "tx")
-SHARED_ACROSS = {"error_variance": ("rx", "tx"), "noise_power": ("bs", "rx", "tx")}
+BAND_AXES = ("freq", *named.NETWORK_AXES)
+SHARED_ACROSS = {
+    "error_variance": ("rx", "tx"),
+    "noise_power": ("bs", "rx", "tx"),
+    "covariance": ("freq", "rx", "tx"),
+    "antennas": ("freq", "cell", "user", "rx", "tx"),
+}
+"""What may come beside a channel, and which of the channel's axes it lacks."""
 EMPTY_SEAT = -1
 PLAUSIBLE_SNR_DB = (-40.0, 90.0)
 
@@ -24,7 +31,8 @@ class Channels(NamedTuple):
     """Channels in torchia's layout, and where they came from.
 
     Attributes:
-        csi: The estimate, ``[..., B, K, B, N, M]``. Batch and time axes lead, in their old order.
+        csi: The estimate, ``[..., B, K, B, N, M]``, or ``[..., F, B, K, B, N, M]`` for a band.
+            Batch and time axes lead, in their old order.
         user_index: The original number of the user in each seat, or −1 for an empty one,
             ``[..., B, K]``.
         time_axis: Which leading axis is time, if any.
@@ -43,29 +51,58 @@ def arrange(
     h: TensorLike,
     axes: str | None = None,
     *,
+    sizes: Mapping[str, int] | None = None,
+    conjugate: bool = False,
     error_variance: TensorLike = 0.0,
     noise_power: TensorLike = 1.0,
     association: Association = "order",
+    covariance: TensorLike | None = None,
+    antennas: TensorLike | None = None,
+    delays: TensorLike | None = None,
+    subbands: int | None = None,
+    bandwidth_hz: float | None = None,
 ) -> Channels:
     """Bring a channel with any order of axes into the layout ``[..., B, K, B, N, M]``.
 
     Args:
         h: The channel estimate.
-        axes: A name for each axis, from ``batch`` (which may repeat), ``time``, ``cell``, ``user``,
-            ``bs``, ``rx`` and ``tx``. Missing axes have size one. ``None`` is torchia's own layout.
+        axes: A name for each axis, from ``batch``, ``time``, ``freq``, ``cell``, ``user``, ``bs``,
+            ``rx``, ``tx``, ``part`` (real, imaginary) and ``path``. Missing axes have size one,
+            repeated ones are merged, and ``(user rx)`` splits one; the first named runs slowest.
+            ``None`` is torchia's own layout.
+        sizes: The sizes that split the axes in brackets, such as ``{"rx": 2}``.
+        conjugate: Whether ``h`` was meant for y = hᴴw. The model here is y = Hx.
         error_variance: σ². Broadcasts to the shape of ``h`` without its ``rx`` and ``tx`` axes.
         noise_power: δ² in watts. Broadcasts to that shape without ``bs`` too.
         association: With ``bs`` and no ``cell``, split the users evenly in their ``"order"``, or
-            give each to its ``"strongest"`` station, on average over time.
+            give each to its ``"strongest"`` station, on average over time and the band.
+        covariance: Each link's long-term E[HᴴH]: the variance's shape without ``freq``, then M×M.
+        antennas: How many antennas each station has, along the ``bs`` axis.
+        delays: Each path's delay in seconds. With ``subbands`` and ``bandwidth_hz`` they turn the
+            paths into a band; otherwise paths are summed.
+        subbands: F, for that band.
+        bandwidth_hz: Its width.
 
     Example:
         >>> gain = torch.tensor([[1.0, 2.0], [3.0, 1.0], [1.0, 5.0]])
         >>> arrange(gain, "user bs", association="strongest").user_index
         tensor([[ 1, -1],
                 [ 0,  2]])
+        >>> arrange(torch.ones(6, 8, 16), "(user rx) tx freq", sizes={"rx": 2}).csi.h.shape
+        torch.Size([16, 1, 3, 1, 2, 8])
     """
-    h = checks.as_complex(h, "h")
-    return lay_out(h, axis_names(axes, h.shape), error_variance, noise_power, association)
+    h = checks.as_tensor(h)
+    names, shape = named.resolve(axes, h.shape, sizes)
+    h, names = named.join_parts(h.reshape(shape), names)
+    h = h.conj().resolve_conj() if conjugate else h
+    if delays is None and subbands is None and bandwidth_hz is None:
+        h, names = named.sum_paths(h, names)
+    elif delays is None or subbands is None or bandwidth_hz is None:
+        raise ValueError("to turn paths into a band, give delays, subbands and bandwidth_hz")
+    else:
+        h, names = named.paths_to_band(h, names, delays, subbands, bandwidth_hz)
+    beside = {"covariance": covariance, "antennas": antennas}
+    return lay_out(h, names, error_variance, noise_power, association, (), **beside)
 
 
 def lay_out(
@@ -75,115 +112,119 @@ def lay_out(
     noise_power: TensorLike,
     association: Association,
     steady: tuple[int, ...] = (),
+    covariance: TensorLike | None = None,
+    antennas: TensorLike | None = None,
 ) -> Channels:
     """`arrange`, where users keep their seats over time and along the ``steady`` leading axes."""
     checks.require_choice(association, ("order", "strongest"), "association")
     checks.require_positive(error_variance, "error_variance", or_zero=True)
     checks.require_positive(noise_power, "noise_power")
-    variance = _beside(error_variance, "error_variance", h, names)
-    noise = _beside(noise_power, "noise_power", h, names)
-    h = _in_order(h, names)
-    leading = [name for name in names if name not in NETWORK_AXES]
+    of_users = {
+        "h": _in_order(h, names),
+        "error_variance": _beside(error_variance, "error_variance", h, names),
+        "noise_power": _beside(noise_power, "noise_power", h, names),
+    }
+    if covariance is not None:
+        of_users["covariance"] = _beside(covariance, "covariance", h, names)
+    if antennas is not None:
+        antennas = _beside(antennas, "antennas", h, names)[..., 0, 0, 0, :, 0, 0]
+    leading = [name for name in names if name not in BAND_AXES]
     time_axis = leading.index("time") if "time" in leading else None
 
-    cells, users, stations = h.shape[-5:-2]
+    cells, _, stations = of_users["h"].shape[-5:-2]
     if "cell" in names and cells != stations:
         raise ValueError(
             f"there are {cells} cells but {stations} base stations: each user needs its link from "
             "every station. Name the cell axis batch if the cells are isolated"
         )
     if association == "strongest":
-        h, variance, noise = (x.flatten(-5, -4) for x in (h, variance, noise))
-        seats = _strongest_seats(h, steady if time_axis is None else (*steady, time_axis))
-        csi = _seated(h, variance, noise, seats)
-    elif (cells * users) % stations:
-        raise ValueError(
-            f"{users} users do not split evenly among {stations} stations: "
-            "set association to strongest"
+        seats = _strongest_seats(
+            of_users["h"], steady if time_axis is None else (*steady, time_axis)
         )
+        seated = {name: _seated(x, seats, name != "noise_power") for name, x in of_users.items()}
     else:
-        split = (stations, cells * users // stations)
-        if cells != stations:
-            h, variance, noise = (x.squeeze(-5).unflatten(-4, split) for x in (h, variance, noise))
-        seats = torch.arange(cells * users, device=h.device).view(split).expand(h.shape[:-3])
-        csi = CSI(h, variance[..., 0, 0], noise[..., 0, 0, 0])
+        seats = _even_seats(of_users["h"])
+        seated = {name: _in_cells(x, seats) for name, x in of_users.items()}
+
+    band = "freq" in names
+    seated = {
+        name: x if band and name != "covariance" else x.squeeze(-6) for name, x in seated.items()
+    }
+    extras = {"band": band or None, "antennas": antennas, "covariance": seated.get("covariance")}
+    csi = CSI(
+        seated["h"],
+        seated["error_variance"][..., 0, 0],
+        seated["noise_power"][..., 0, 0, 0],
+        **{name: x for name, x in extras.items() if x is not None},
+    )
     _warn_of_absurd_snr(csi)
     return Channels(csi, seats, time_axis)
 
 
-def axis_names(axes: str | None, shape: Sequence[int]) -> list[str]:
-    """One name for each axis of ``shape``."""
-    if axes is None:
-        if len(shape) < 5 or shape[-5] != shape[-3]:
-            raise ValueError(
-                f"the channel has shape {list(shape)}, which is not [..., cell, user, bs, rx, tx]: "
-                'name its axes, as in --axes "user rx tx batch"'
-            )
-        names = ["batch"] * (len(shape) - 5) + list(NETWORK_AXES)
-    else:
-        names = split_axes(axes)
-    if len(names) != len(shape):
-        raise ValueError(f"{len(names)} axes are named, but the channel has shape {list(shape)}")
-    for name, size in zip(names, shape, strict=True):
-        if size == 0 and name != "batch":
-            raise ValueError(f"the {name} axis of the channel of shape {list(shape)} is empty")
-    return names
+def shape_beside(quantity: str, names: Sequence[str], shape: Sequence[int]) -> list[int]:
+    """The shape to which a quantity beside a channel broadcasts."""
+    sizes = named.without([*SHARED_ACROSS[quantity], "part", "path"], names, shape)[1]
+    antennas = math.prod(size for name, size in zip(names, shape, strict=True) if name == "tx")
+    return [*sizes, antennas, antennas] if quantity == "covariance" else sizes
 
 
-def split_axes(axes: str) -> list[str]:
-    names = axes.lower().replace(",", " ").split()
-    for name in names:
-        checks.require_choice(name, ("batch", "time", *NETWORK_AXES), "axis")
-        if name != "batch" and names.count(name) > 1:
-            raise ValueError(f"the axis {name} is named twice; only batch may repeat")
-    return names
+def _beside(value: TensorLike, quantity: str, h: Tensor, names: list[str]) -> Tensor:
+    """A quantity with its axes in the same places as the channel's."""
+    shape = shape_beside(quantity, names, h.shape)
+    kept = [name for name in names if name not in SHARED_ACROSS[quantity]]
+    if quantity != "covariance":
+        return _in_order(checks.expand_real(value, shape, h, quantity), kept)
+    matrices = checks.as_complex(value, quantity).to(h)
+    if not named.broadcasts(matrices.shape, shape) or list(matrices.shape[-2:]) != shape[-2:]:
+        raise ValueError(f"covariance of shape {list(matrices.shape)} must broadcast to {shape}")
+    return _in_order(matrices.expand(shape), [*kept, "rx", "tx"])
 
 
-def shape_beside(quantity: str, shape: Sequence[int], names: Sequence[str]) -> list[int]:
-    """The shape to which the error variance or the noise power of a channel broadcasts."""
-    pairs = zip(shape, names, strict=True)
-    return [size for size, name in pairs if name not in SHARED_ACROSS[quantity]]
+def _in_order(tensor: Tensor, names: list[str]) -> Tensor:
+    """``[..., F, cell, user, bs, rx, tx]``, which is a view unless axes are merged."""
+    groups = [[index] for index, name in enumerate(names) if name not in BAND_AXES]
+    groups += [[index for index, name in enumerate(names) if name == axis] for axis in BAND_AXES]
+    shape = [math.prod(tensor.shape[index] for index in group) for group in groups]
+    return tensor.permute([index for group in groups for index in group]).reshape(shape)
+
+
+def _even_seats(h: Tensor) -> Tensor:
+    users, stations = h.shape[-5:-3].numel(), h.shape[-3]
+    if users % stations:
+        raise ValueError(
+            f"{users} users do not split evenly among {stations} stations: "
+            "set association to strongest"
+        )
+    return torch.arange(users, device=h.device).view(stations, -1).expand(*h.shape[:-6], -1, -1)
+
+
+def _in_cells(x: Tensor, seats: Tensor) -> Tensor:
+    return x.reshape(*x.shape[:-5], *seats.shape[-2:], *x.shape[-3:])
 
 
 def _strongest_seats(h: Tensor, averaged: tuple[int, ...]) -> Tensor:
-    """Seat the users of ``[..., U, B, N, M]`` at their strongest stations, ``[..., B, K]``.
+    """Seat each user at its strongest station, ``[..., B, K]``.
 
     Users keep their seat along the ``averaged`` axes. One without any channel gets no seat.
     """
-    users, stations = h.shape[-4:-2]
     gain = torch.linalg.vector_norm(h.detach(), dim=(-2, -1)).double().square()
+    gain = gain.sum(-4).flatten(-3, -2)
+    users, stations = gain.shape[-2:]
     best = (gain.sum(averaged, keepdim=True) if averaged else gain).max(-1)
     chosen = best.indices[..., None, :] == torch.arange(stations, device=h.device)[:, None]
     chosen &= best.values[..., None, :] != 0
     fullest = max(1, int(chosen.sum(-1).max())) if chosen.numel() else 1
     numbers = torch.arange(users, device=h.device).where(chosen, users)
     seats = numbers.sort(-1).values[..., :fullest]
-    return seats.where(seats < users, EMPTY_SEAT).expand(*h.shape[:-4], -1, -1)
+    return seats.where(seats < users, EMPTY_SEAT).expand(*h.shape[:-6], -1, -1)
 
 
-def _seated(h: Tensor, variance: Tensor, noise: Tensor, seats: Tensor) -> CSI:
-    """Gather ``[..., U, B, N, M]`` into seats. An empty one has no channel, so gets no power."""
-    index = seats.flatten(-2)[..., None, None, None]
-
-    def gather(x: Tensor) -> Tensor:
-        return x.take_along_dim(index.clamp(min=0), -4).unflatten(-4, seats.shape[-2:])
-
-    empty = (seats == EMPTY_SEAT)[..., None, None, None]
-    h, variance = (gather(x).masked_fill(empty, 0) for x in (h, variance))
-    return CSI(h, variance[..., 0, 0], gather(noise)[..., 0, 0, 0])
-
-
-def _beside(value: TensorLike, quantity: str, h: Tensor, names: list[str]) -> Tensor:
-    """The error variance or noise power, with its axes in the same places as the channel's."""
-    expanded = checks.expand_real(value, shape_beside(quantity, h.shape, names), h, quantity)
-    return _in_order(expanded, [name for name in names if name not in SHARED_ACROSS[quantity]])
-
-
-def _in_order(tensor: Tensor, names: list[str]) -> Tensor:
-    """A view with the network's five axes last."""
-    missing = [name for name in NETWORK_AXES if name not in names]
-    tensor, names = tensor[(..., *[None] * len(missing))], names + missing
-    return tensor.movedim([names.index(name) for name in NETWORK_AXES], list(range(-5, 0)))
+def _seated(x: Tensor, seats: Tensor, zero_if_empty: bool) -> Tensor:
+    """Gather the users into their seats. An empty one has no channel, so gets no power."""
+    index = seats.flatten(-2)[..., None, :, None, None, None]
+    x = x.flatten(-5, -4).take_along_dim(index.clamp(min=0), -4)
+    x = x.masked_fill(index == EMPTY_SEAT, 0) if zero_if_empty else x
+    return x.unflatten(-4, seats.shape[-2:])
 
 
 def _warn_of_absurd_snr(csi: CSI) -> None:

@@ -1,6 +1,9 @@
 """The one reader of channel files, behind every command."""
 
+import itertools
 import math
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,8 +11,12 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.checks import TensorLike
+from torchia.files import axes as named
 from torchia.files import layout
-from torchia.files.arrays import Arrays, Entry
+from torchia.files.arrays import Arrays
+from torchia.files.beside import Beside
+from torchia.files.choice import choose_channel
+from torchia.files.formats.tree import Entry
 from torchia.files.layout import Association, Channels
 from torchia.metrics import dbm_to_watts
 
@@ -19,50 +26,42 @@ def read_channels(
     *,
     key: str | None = None,
     axes: str | None = None,
+    sizes: Mapping[str, int] | None = None,
+    conjugate: bool = False,
     error_variance: TensorLike | None = None,
     noise_power: TensorLike | None = None,
     association: Association = "order",
+    delays: str | None = None,
+    subbands: int | None = None,
+    bandwidth_hz: float | None = None,
 ) -> Channels:
-    """Read a channel estimate from .npy, .npz, .pt, .safetensors, HDF5 or .mat, and check it.
+    """Read a channel estimate from a NumPy, PyTorch, MATLAB, Octave, HDF5 or CSV file.
 
-    The channel is the array ``key``, or else ``h``, or else the only one that could be a channel.
+    The channel is the array ``key``, or else ``h`` or ``H``, or else the only one that could be a
+    channel. The items of a cell or list are its leading axes, and ``key="H/0"`` picks one.
     ``error_variance`` and ``noise_power`` replace the arrays of those names beside it; with
-    neither, they are 0 and 1 W. The other arguments are those of `arrange`.
+    neither, they are 0 and 1 W. Arrays named ``covariance`` and ``antennas`` are read too.
+    ``delays`` names the array of the paths' delays, by default ``tau``, ``delays`` or ``delay``.
+    The other arguments are those of `arrange`.
 
     Example:
         >>> import tempfile, torch
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     torch.save({"coeff": torch.ones(4, 2, 64, 6)}, f"{folder}/mine.pt")
-        ...     read_channels(f"{folder}/mine.pt", axes="user rx tx batch").csi
-        CSI(h=[6, 1, 4, 1, 2, 64], error_variance=[6, 1, 4, 1], noise_power=[6, 1, 4])
+        ...     torch.save({"coeff": 1j * torch.ones(4, 2, 64, 6)}, f"{folder}/mine.pt")
+        ...     read_channels(f"{folder}/mine.pt", axes="user rx tx batch").csi.h.shape
+        torch.Size([6, 1, 4, 1, 2, 64])
     """
-    arrays = Arrays(path)
-    key = _find_channel(arrays, axes) if key is None else key.lstrip("/")
-    if key not in arrays.entries:
-        raise ValueError(f"{path} has no array {key!r}. It holds {arrays}")
-    shape = _full_shape(arrays.entries[key], axes)
-    names = layout.axis_names(axes, shape)
-    h = arrays.load(key).reshape(shape)
-    checks.require_finite(h, f"{key} in {path}")
-
-    def beside(quantity: str, given: TensorLike | None, default: float) -> TensorLike:
-        if given is not None:
-            return given
-        for name in (f"{key.rpartition('/')[0]}/{quantity}", quantity):
-            if name in arrays.entries:
-                wanted = layout.shape_beside(quantity, shape, names)
-                return _aligned(arrays.load(name), arrays.entries[name].matlab, wanted, name)
-        return default
-
-    channels = layout.arrange(
-        h,
-        axes,
-        error_variance=beside("error_variance", error_variance, 0.0),
-        noise_power=beside("noise_power", noise_power, 1.0),
+    options = FileOptions(
+        key=key,
+        axes=axes,
+        sizes=None if sizes is None else dict(sizes),
+        conjugate=conjugate,
         association=association,
+        delays=delays,
+        subbands=subbands,
+        bandwidth_hz=bandwidth_hz,
     )
-    channels.csi.check()
-    return channels
+    return _read(path, options, error_variance, noise_power)[0]
 
 
 @dataclass(kw_only=True)
@@ -70,97 +69,126 @@ class FileOptions:
     """How to read a file of channels, as commands and configs give it.
 
     Args:
-        key: The file's array, where several could be the channel.
-        axes: A name for each of its axes, from batch (which may repeat), time, cell, user, bs, rx
-            and tx. By default the last five are cell, user, bs, rx, tx.
+        key: The file's array, where several could be the channel. H/0 is the first item of a cell.
+        axes: A name for each of its axes, from batch, time, freq, cell, user, bs, rx, tx, part
+            (real, imaginary) and path. A name may repeat, and (user rx) splits an axis. By default
+            the last five are cell, user, bs, rx, tx.
+        sizes: The sizes that split the axes in brackets, such as rx=2.
+        conjugate: The file is meant for y = h^H w, so conjugate it. The model here is y = Hx.
         association: With bs and no cell, split the users evenly in order, or give each to its
             strongest station.
         error_variance: Replaces the file's error variance, which by default is 0.
-        noise_power: Replaces the file's noise power, in watts, which by default is 1.
+        noise_power: Replaces the file's noise power, in watts, which by default is 1. In a band it
+            is that of one subband.
         noise_power_dbm: The same in dBm.
+        subbands: Turn the file's path axis into a band of this many subbands. Without it, paths
+            are summed.
+        bandwidth_hz: The width of that band.
+        delays: The file's array of the paths' delays in seconds; by default tau, delays or delay.
     """
 
     key: str | None = None
     axes: str | None = None
+    sizes: dict[str, int] | None = None
+    conjugate: bool = False
     association: Association = "order"
     error_variance: float | None = None
     noise_power: float | None = None
     noise_power_dbm: float | None = None
+    subbands: int | None = None
+    bandwidth_hz: float | None = None
+    delays: str | None = None
 
     def read(self, path: str | Path) -> Channels:
         """`read_channels` with these options."""
+        return self.read_with_account(path)[0]
+
+    def read_with_account(self, path: str | Path) -> tuple[Channels, str]:
+        """The channels, and a line that tells which arrays, axes and model were used."""
         noise_power = self.noise_power
         if self.noise_power_dbm is not None:
             if noise_power is not None:
                 raise ValueError("give noise_power or noise_power_dbm, not both")
             checks.require_dbm(self.noise_power_dbm, "noise_power_dbm")
             noise_power = dbm_to_watts(self.noise_power_dbm)
-        return read_channels(
-            path,
-            key=self.key,
-            axes=self.axes,
-            error_variance=self.error_variance,
-            noise_power=noise_power,
-            association=self.association,
-        )
+        return _read(path, self, self.error_variance, noise_power)
 
 
-def _find_channel(arrays: Arrays, axes: str | None) -> str:
-    """``h``, or the one array that is left after ruling out others by name, shape and type."""
-    names = [
-        name
-        for name, entry in arrays.entries.items()
-        if name.rpartition("/")[2] not in layout.SHARED_ACROSS and math.prod(entry.shape) != 1
-    ]
-    if "h" in (names or arrays.entries):
-        return "h"
-    if len(names) > 1:
-        names = [name for name in names if _fits(arrays.entries[name], axes)]
-    if len(names) > 1 or arrays.containers:
-        names = [name for name in names if arrays.load(name).is_complex()]
-    if len(names) != 1:
-        raise ValueError(
-            f"cannot tell which array of {arrays.path} is the channel: choose one with --key and "
-            f"name its --axes. It holds {arrays}"
-        )
-    return names[0]
+def _read(
+    path: str | Path,
+    options: FileOptions,
+    error_variance: TensorLike | None,
+    noise_power: TensorLike | None,
+) -> tuple[Channels, str]:
+    has_parts = any("part" in group for group in named.parse(options.axes or ""))
+    arrays = Arrays(path)
+    key, entry = choose_channel(arrays, options.key, lambda x: _fits(x, options), has_parts)
+    stored_shape = _full_shape(entry, options.axes)
+    names, shape = named.resolve(options.axes, stored_shape, options.sizes, f"{key} in {path}")
+    h = arrays.load(key, entry).reshape(stored_shape)
+    checks.require_finite(h, f"{key} in {path}")
+    _warn_of_a_doubtful_channel(h, has_parts, f"{key} in {path}")
+
+    beside = Beside(arrays, key, names, shape)
+    wants_band = "path" in names and options.subbands is not None
+    channels = layout.arrange(
+        h,
+        options.axes,
+        sizes=options.sizes,
+        conjugate=options.conjugate,
+        error_variance=beside.error_variance() if error_variance is None else error_variance,
+        noise_power=beside.noise_power() if noise_power is None else noise_power,
+        association=options.association,
+        covariance=beside.covariance(),
+        antennas=beside.antennas(),
+        delays=beside.delays(options.delays) if wants_band or options.delays else None,
+        subbands=options.subbands,
+        bandwidth_hz=options.bandwidth_hz,
+    )
+    channels.csi.check()
+
+    axes = " ".join((options.axes or " ".join(names)).split())
+    model = "conjugated for y = Hx" if options.conjugate else "y = Hx"
+    account = [f'{key} {list(stored_shape)} of {path} as "{axes}", {model}']
+    if "path" in names and not wants_band:
+        account.append("paths summed")
+    if beside.used:
+        account.append(f"with its {', '.join(beside.used.values())}")
+    if noise_power is None and "noise_power" not in beside.used:
+        account.append("noise 1 W by default")
+    return channels, "; ".join(account)
 
 
-def _fits(entry: Entry, axes: str | None) -> bool:
-    shape = _full_shape(entry, axes)
+def _fits(entry: Entry, options: FileOptions) -> bool:
     try:
-        layout.axis_names(axes, shape)
+        named.resolve(options.axes, _full_shape(entry, options.axes), options.sizes)
     except ValueError:
         return False
     return True
 
 
 def _full_shape(entry: Entry, axes: str | None) -> tuple[int, ...]:
-    """The shape with the trailing axes of size one that MATLAB drops or adds."""
+    """The shape with the axes of size one that MATLAB drops, or without those that it adds.
+
+    It drops trailing ones, and adds one to each vector, also inside a cell.
+    """
     if axes is None or not entry.matlab:
         return entry.shape
-    count = len(layout.split_axes(axes))
-    if math.prod(entry.shape[count:]) != 1:
-        return entry.shape
-    return (*entry.shape, *[1] * count)[:count]
+    shape, count = entry.shape, len(named.parse(axes))
+    if math.prod(shape[count:]) == 1:
+        return (*shape, *[1] * count)[:count]
+    readings = {
+        kept for kept in itertools.combinations(shape, count) if math.prod(kept) == math.prod(shape)
+    }
+    return readings.pop() if len(readings) == 1 else shape
 
 
-def _aligned(values: Tensor, matlab: bool, wanted: list[int], name: str) -> Tensor:
-    """MATLAB lines up first axes and NumPy last ones, and SciPy writes .mat files from NumPy."""
-    if values.numel() == 1:
-        return values.reshape(())
-    if not matlab or values.ndim == len(wanted):
-        return values
-    ones = (1,) * len(wanted)
-    readings = {(*values.shape, *ones)[: len(wanted)], (*ones, *values.shape)[-len(wanted) :]}
-    fitting = [
-        shape
-        for shape in readings
-        if math.prod(shape) == values.numel()
-        and all(size in (1, full) for size, full in zip(shape, wanted, strict=True))
-    ]
-    if len(fitting) > 1:
-        raise ValueError(
-            f"{name} of shape {list(values.shape)} fits {wanted} in two ways: store it in full"
+def _warn_of_a_doubtful_channel(h: Tensor, has_parts: bool, what: str) -> None:
+    if h.numel() and not h.any():
+        warnings.warn(f"{what} is all zero, so no user can be served", stacklevel=4)
+    elif h.numel() and not has_parts and not (h.is_complex() and h.imag.any()):
+        warnings.warn(
+            f"{what} is real, which channels seldom are. If an axis holds the real and imaginary "
+            "parts, name it part in --axes; if two arrays do, give both as --key RE+IM",
+            stacklevel=4,
         )
-    return values.reshape(fitting[0]) if fitting else values

@@ -1,0 +1,152 @@
+"""Names for the axes of a user's array, and the axes that a channel does not keep."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.checks import TensorLike
+
+NETWORK_AXES = ("cell", "user", "bs", "rx", "tx")
+AXES = ("batch", "time", "freq", *NETWORK_AXES, "part", "path")
+
+
+def parse(axes: str) -> list[list[str]]:
+    """The names in each axis: ``"(user rx) tx"`` is ``[["user", "rx"], ["tx"]]``."""
+    found = re.findall(r"\(([^()]*)\)|([^\s()]+)|(\S)", axes.lower().replace(",", " "))
+    groups = [(bracketed or name).split() for bracketed, name, _ in found]
+    if not all(groups):
+        raise ValueError(f'the brackets of {axes!r} must each hold names, as in "(user rx) tx"')
+    names = [name for group in groups for name in group]
+    for name in names:
+        checks.require_choice(name, AXES, "axis")
+        if name in ("time", "part") and names.count(name) > 1:
+            raise ValueError(f"the axis {name} is named twice")
+    return groups
+
+
+def resolve(
+    axes: str | None,
+    shape: Sequence[int],
+    sizes: Mapping[str, int] | None = None,
+    what: str = "the channel",
+) -> tuple[list[str], list[int]]:
+    """One name for each axis, and the shape, once the axes in brackets are split."""
+    if axes is None:
+        if len(shape) < 5 or shape[-5] != shape[-3]:
+            raise ValueError(
+                f"{what} has shape {list(shape)}, which is not [..., cell, user, bs, rx, tx]: "
+                'name its axes, as in --axes "user rx tx batch"'
+            )
+        axes = " ".join(["batch"] * (len(shape) - 5) + list(NETWORK_AXES))
+    groups, sizes = parse(axes), sizes or {}
+    if len(groups) != len(shape):
+        raise ValueError(f"{len(groups)} axes are named, but {what} has shape {list(shape)}")
+    names = [name for group in groups for name in group]
+    for name, size in sizes.items():
+        checks.require_choice(name, dict.fromkeys(names), "axis in sizes")
+        checks.require_count(size, f"the size of {name}")
+    split = [n for pair in zip(groups, shape, strict=True) for n in _split(*pair, sizes)]
+    for name, size in zip(names, split, strict=True):
+        if size == 0 and name != "batch":
+            raise ValueError(f"the {name} axis of {what} of shape {list(shape)} is empty")
+        wanted = 2 if name == "part" else sizes.get(name, size)
+        if size != wanted and names.count(name) == 1:
+            raise ValueError(f"the {name} axis of {what} must have size {wanted}, but has {size}")
+    return names, split
+
+
+def _split(group: list[str], length: int, sizes: Mapping[str, int]) -> list[int]:
+    if len(group) == 1:
+        return [length]
+    known = {"part": 2, **sizes}
+    unknown = [name for name in group if name not in known]
+    if len(unknown) > 1:
+        raise ValueError(
+            f"to split ({' '.join(group)}), give all its sizes but one, as in "
+            f"--sizes {unknown[-1]}=2; in Python, sizes={{{unknown[-1]!r}: 2}}"
+        )
+    given = math.prod(known.get(name, 1) for name in group)
+    split = [known.get(name, length // given) for name in group]
+    if math.prod(split) != length:
+        raise ValueError(
+            f"the axis ({' '.join(group)}) has length {length}, which does not split by "
+            + " and ".join(f"{name}={known[name]}" for name in group if name in known)
+        )
+    return split
+
+
+def without(
+    dropped: Sequence[str], names: Sequence[str], shape: Sequence[int]
+) -> tuple[list[str], list[int]]:
+    """The names and sizes of the other axes."""
+    kept = [index for index, name in enumerate(names) if name not in dropped]
+    return [names[index] for index in kept], [shape[index] for index in kept]
+
+
+def join_parts(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
+    """The complex channel, from an array that may have an axis of (real, imaginary)."""
+    if "part" not in names:
+        return checks.as_complex(h, "h"), names
+    if h.is_complex():
+        raise ValueError("the channel is complex already, so it has no part axis")
+    real, imaginary = checks.as_complex(h, "h").real.unbind(names.index("part"))
+    return torch.complex(real, imaginary), [name for name in names if name != "part"]
+
+
+def sum_paths(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
+    """The narrowband channel, from an array that may have an axis of paths."""
+    paths = [index for index, name in enumerate(names) if name == "path"]
+    return h.sum(paths) if paths else h, [name for name in names if name != "path"]
+
+
+def paths_to_band(
+    h: Tensor, names: list[str], delays: TensorLike, subbands: int, bandwidth_hz: float
+) -> tuple[Tensor, list[str]]:
+    """H_f = Σ a·exp(−j2πfτ), on a new first axis. Subband i lies at f = (i − ⌊F/2⌋)·W/F."""
+    if "path" not in names or "freq" in names:
+        raise ValueError(
+            "subbands and bandwidth_hz turn a path axis into a band: name a path axis and no freq "
+            "axis, or leave them out"
+        )
+    checks.require_count(subbands, "subbands")
+    checks.require_positive(bandwidth_hz, "bandwidth_hz")
+    size = math.prod(without(["path"], names, h.shape)[1])
+    checks.require_memory(2 * subbands * size * h.itemsize, f"a band of {subbands} subbands")
+    seconds = _line_up(checks.as_tensor(delays).to(h.device, torch.float64), names, h.shape)
+    if seconds.is_cpu and (seconds.abs() > 0.1).any():
+        raise ValueError(f"delays must be in seconds, but reach {seconds.nan_to_num().max():.3g}")
+    # Paths that only pad the array often have a delay of NaN.
+    seconds = seconds.nan_to_num()
+    offsets = [(index - subbands // 2) * bandwidth_hz / subbands for index in range(subbands)]
+    band = [
+        sum_paths(h * torch.exp(-2j * math.pi * offset * seconds).to(h.dtype), names)[0]
+        for offset in offsets
+    ]
+    return torch.stack(band), ["freq", *without(["path"], names, h.shape)[0]]
+
+
+def delay_axes(names: Sequence[str]) -> list[list[str]]:
+    """The axes that an array of delays may lack: none, the antennas, time too, or all but path."""
+    others = [name for name in names if name != "path"]
+    return [[], ["rx", "tx"], ["rx", "tx", "time"], others]
+
+
+def _line_up(delays: Tensor, names: list[str], shape: Sequence[int]) -> Tensor:
+    """The delays with an axis of size one wherever they lack one of the channel's."""
+    for lacking in delay_axes(names):
+        wanted = without(lacking, names, shape)[1]
+        if len(wanted) == delays.ndim and broadcasts(delays.shape, wanted):
+            return delays[tuple(None if name in lacking else slice(None) for name in names)]
+    raise ValueError(
+        f"the delays have shape {list(delays.shape)}, but need the channel's axes {list(shape)}, "
+        "or those without rx and tx, or only its path axis"
+    )
+
+
+def broadcasts(shape: Sequence[int], wanted: Sequence[int]) -> bool:
+    sizes = zip(reversed(shape), reversed(wanted), strict=False)
+    return len(shape) <= len(wanted) and all(size in (1, full) for size, full in sizes)

@@ -1,0 +1,137 @@
+"""HDF5 files: plain ones, MATLAB's of version 7.3, and Octave's. The last two reverse the axes."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+from torchia.files.formats import matlab, octave
+from torchia.files.formats.tree import (
+    Entry,
+    Node,
+    as_numbers,
+    cells,
+    in_memory,
+    is_numeric,
+    struct_array,
+)
+
+SMALL_BYTES = 2**14
+"""Arrays up to this size are read at once: a cell may hold thousands, and opening is slow."""
+
+
+def hdf5(path: Path) -> Node:
+    with h5py.File(path, "r") as file:
+        return _Walk(path, file).node(file)
+
+
+class _Walk:
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path, self.file, self.above = path, file, set[Any]()
+
+    def node(self, item: Any) -> Node:
+        if item.id in self.above:
+            return None
+        self.above.add(item.id)
+        kind = _text(item.attrs.get("MATLAB_class", b""))
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            found = self._octave(_text(item["type"][()]), item["value"])
+        elif kind:
+            found = self._matlab(kind, item)
+        elif isinstance(item, h5py.Group):
+            found = self._members(item)
+        else:
+            found = self._array(item, reverse=self.path.suffix.lower() == ".mat")
+        self.above.remove(item.id)
+        return found
+
+    def _members(self, group: h5py.Group) -> dict[str, Node]:
+        found = _attributes(group)
+        for name in group:
+            # Other links lead out of the file, or to what is listed already.
+            if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
+                found[name] = self.node(group[name])
+                found |= {f"{name}/{key}": x for key, x in _attributes(group[name]).items()}
+        return found
+
+    def _array(self, item: Any, reverse: bool) -> Node:
+        if not isinstance(item, h5py.Dataset) or item.shape is None or not is_numeric(item.dtype):
+            return None
+        if item.nbytes <= SMALL_BYTES:
+            values = np.asarray(item[()])
+            return in_memory(values.T if reverse else values, reverse)
+        fetch = functools.partial(_fetch, self.path, item.name, reverse)
+        return Entry(
+            item.shape[::-1] if reverse else item.shape, item.dtype.itemsize, fetch, reverse
+        )
+
+    def _matlab(self, kind: str, item: Any) -> Node:
+        if "MATLAB_empty" in item.attrs:
+            return None
+        if "MATLAB_sparse" in item.attrs:
+            data, rows = (item.get(name, np.zeros(0, int)) for name in ("data", "ir"))
+            return _sparse(data, rows, item["jc"], item.attrs["MATLAB_sparse"])
+        if kind.startswith(matlab.NUMBERS):
+            return self._array(item, reverse=True)
+        if kind == "cell":
+            return cells(self._referred(item), item.shape[::-1])
+        if kind != "struct":
+            return matlab.unopened_object(kind)
+        fields = dict(item.items())
+        if not fields or any("MATLAB_class" in field.attrs for field in fields.values()):
+            return self._members(item)
+        # In a struct array, each field is an array of references with no class of its own.
+        shape = next(iter(fields.values())).shape[::-1]
+        return struct_array({name: self._referred(x) for name, x in fields.items()}, shape)
+
+    def _referred(self, references: h5py.Dataset) -> list[Node]:
+        return [self.node(self.file[reference]) for reference in references[()].flat]
+
+    def _octave(self, kind: str, value: Any) -> Node:
+        if kind == "scalar struct":
+            return self._members(value)
+        if kind == "cell":
+            return cells(*self._octave_cell(value))
+        if kind == "struct":
+            fields = {name: self._octave_cell(field["value"]) for name, field in value.items()}
+            shape = next(iter(fields.values()))[1] if fields else (0,)
+            return struct_array({name: items for name, (items, _) in fields.items()}, shape)
+        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
+            return None
+        if kind.startswith("sparse") and isinstance(value, h5py.Group):
+            return _sparse(value["data"], value["ridx"], value["cidx"], value["nr"][()])
+        if kind.endswith(("matrix", "scalar", "bool")):
+            return self._array(value, reverse=True)
+        return octave.unopened(kind)
+
+    def _octave_cell(self, value: Any) -> tuple[list[Node], tuple[int, ...]]:
+        if not isinstance(value, h5py.Group):
+            return [], (0,)
+        names = sorted((name for name in value if name != "dims"), key=lambda name: int(name[1:]))
+        return [self.node(value[name]) for name in names], tuple(value["dims"][()].ravel()[::-1])
+
+
+def _sparse(data: Any, rows: Any, starts: Any, height: Any) -> Node:
+    data, rows, starts = (np.ravel(x[()]) for x in (data, rows, starts))
+    shape = (int(np.ravel(height)[0]), len(starts) - 1)
+    matrix = scipy.sparse.csc_array((as_numbers(data), rows.astype(int), starts.astype(int)), shape)
+    matrix.check_format()
+    return in_memory(matrix, matlab=True)
+
+
+def _attributes(item: Any) -> dict[str, Node]:
+    """Those that tell of the noise or the error. No other may pass for the channel."""
+    names = [name for name in item.attrs if name.lower().startswith(("noise", "error_variance"))]
+    return {name: in_memory(item.attrs[name]) for name in names}
+
+
+def _fetch(path: Path, name: str, reverse: bool) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        return file[name][()].T if reverse else file[name][()]
+
+
+def _text(value: Any) -> str:
+    return np.bytes_(value).decode()

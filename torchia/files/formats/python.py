@@ -1,0 +1,78 @@
+"""The files of NumPy, PyTorch, safetensors and pickle."""
+
+import functools
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import safetensors
+from torch import Tensor
+
+from torchia import checks
+from torchia.files.formats import pickles
+from torchia.files.formats.tree import Entry, Node, in_memory, is_numeric
+
+
+def npy(path: Path) -> Node:
+    with path.open("rb") as file:
+        return _numpy(file, lambda: np.load(path, allow_pickle=False))
+
+
+def npz(path: Path) -> Node:
+    def fetch(member: str) -> np.ndarray:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    found: dict[str, Node] = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    found[member[:-4]] = _numpy(file, functools.partial(fetch, member))
+    return found
+
+
+def _numpy(file: IO[bytes], fetch: Callable[[], np.ndarray]) -> Node:
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if is_numeric(dtype):
+        return Entry(shape, dtype.itemsize, fetch)
+    if dtype.hasobject:
+        return in_memory(pickles.load(file))
+    return {
+        name: Entry(
+            (*shape, *dtype[name].shape), dtype.itemsize, functools.partial(_field, fetch, name)
+        )
+        for name in dtype.names or ()
+        if is_numeric(dtype[name].base)
+    }
+
+
+def _field(fetch: Callable[[], np.ndarray], name: str) -> np.ndarray:
+    return fetch()[name].copy()
+
+
+def pickled(path: Path) -> Node:
+    checks.require_memory(path.stat().st_size, str(path))
+    with path.open("rb") as file:
+        return in_memory(pickles.load(file))
+
+
+def pytorch(path: Path) -> Node:
+    return in_memory(pickles.load_pytorch(path))
+
+
+def safe_tensors(path: Path) -> Node:
+    def fetch(name: str) -> Tensor:
+        with safetensors.safe_open(path, "pt") as file:
+            return file.get_tensor(name)
+
+    with safetensors.safe_open(path, "pt") as file:
+        return {
+            name: Entry(tuple(file.get_slice(name).get_shape()), 8, functools.partial(fetch, name))
+            for name in file.keys()  # noqa: SIM118
+        }
