@@ -78,7 +78,7 @@ def test_a_windows_1252_config_loads_as_a_clean_one(cli, tmp_path):
         ("design nan.npy", "", "nan at index [3, 1, 0, 1, 0, 2]"),
         ("design flat.npy", "", "has shape [4, 8]"),
         ("design absent.npz", "", "absent.npz does not exist"),
-        ("design c.yaml", "", "unknown file extension"),
+        ("design c.yaml", "rounds: 1", "needs a file"),
         ("design h.npz --noise_power=-1", "", "noise_power must be finite and positive"),
         ("design h.npz --error_variance=-1", "", "error_variance must be finite and not negative"),
         ("design h.npz --streams=3", "", "more than the 2 receive antennas"),
@@ -114,8 +114,9 @@ def test_a_mistake_gets_one_message_and_a_failing_status(cli, tmp_path, command,
     np.save("nan.npy", spoilt)
     np.save("flat.npy", np.ones((4, 8)))
     (tmp_path / "c.yaml").write_text(config)
-    status, printed = cli(*command.split(), "--config=c.yaml")
+    status, printed = cli(*command.split(), *["--config=c.yaml"] * bool(config))
     assert status == 1 and printed.count("torchia: error:") == 1
+    assert "\n" not in printed.partition("torchia: error:")[2].strip()
     assert message in printed and "Traceback" not in printed and "TORCHIA_DEBUG" not in printed
 
 
@@ -133,12 +134,11 @@ def test_a_failed_write_leaves_the_earlier_output_whole(cli, tmp_path, monkeypat
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-@pytest.mark.parametrize(("content", "message"), [(b"", "no settings"), (b"key: h # \xe9", "1252")])
 @pytest.mark.filterwarnings("always")
-def test_a_doubtful_config_gets_a_warning(cli, tmp_path, content, message):
-    (tmp_path / "c.yaml").write_bytes(content)
+def test_a_doubtful_encoding_gets_a_warning(cli, tmp_path):
+    (tmp_path / "c.yaml").write_bytes(b"key: h # \xe9")
     status, printed = cli("design", "h.npz", "--method=rzf", "--config=c.yaml")
-    assert status == 0 and message in printed
+    assert status == 0 and "1252" in printed
 
 
 def test_labels_print_on_an_ascii_terminal(cli, monkeypatch):

@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Help and labels are not all ASCII.
         sys.stdout.reconfigure(errors="backslashreplace")
-    command = _parser().parse_args(arguments[:1]).command
+    command = _parser().parse_args([word.lower() for word in arguments[:1]]).command
     if os.getcwd() not in sys.path:  # Configs name the user's own classes by import path.
         sys.path.append(os.getcwd())
     try:
@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("TORCHIA_DEBUG"):
             raise
-        message = str(error)
+        message = " ".join(line.strip() for line in str(error).splitlines())
         if not isinstance(error, USER_ERRORS):
             message = f"{type(error).__name__}: {message} (TORCHIA_DEBUG=1 shows where)"
         print(f"torchia: error: {message}", file=sys.stderr)
@@ -49,6 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="torchia",
+        allow_abbrev=False,
         description="Multi-cell MIMO transceiver design under imperfect channel knowledge.",
         epilog="torchia COMMAND --help lists a command's flags. Every flag is also a YAML key.",
     )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from torchia import checks
 from torchia.cli import train
-from torchia.cli.parsing import inline_configs, new_parser
+from torchia.cli.parsing import new_parser, parse
 from torchia.experiments import Contender, Sweep, read_results, run_sweep
 from torchia.experiments.tables import as_text
 from torchia.files import atomic, configs
@@ -21,7 +21,7 @@ def run(arguments: Sequence[str]) -> None:
     )
     parser.add_argument("--epochs", type=int, default=6, help="Epochs of 50 training steps.")
     parser.add_argument("--draws", type=int, default=128, help="Networks for each power.")
-    settings = parser.parse_args(inline_configs(arguments))
+    settings = parse(parser, arguments)
     comparison = Sweep(
         name="comparison", values=POWERS_DBM, metrics=["ee", "rate"], draws=settings.draws
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from torchia import checks
-from torchia.cli.parsing import inline_configs, new_parser, values_of
+from torchia.cli.parsing import new_parser, parse, values_of
 from torchia.experiments import methods
 from torchia.experiments.chunks import design_in_chunks
 from torchia.experiments.devices import choose_device
@@ -53,11 +53,11 @@ def run(arguments: Sequence[str]) -> None:
     parser = new_parser("design", __doc__)
     parser.add_argument("file", type=str, help=".npy, .npz, .pt, .safetensors, .h5 or .mat.")
     parser.add_class_arguments(Job, as_group=False)
-    settings = values_of(parser, parser.parse_args(inline_configs(arguments)))
+    settings = values_of(parser, parse(parser, arguments))
     file, job = settings.pop("file"), Job(**settings)
 
-    name = job.method or ("priced" if job.weights is None else "learned")
-    device = choose_device(job.device)
+    name = methods.plain_name(job.method or ("priced" if job.weights is None else "learned"))
+    device = choose_device(job.device.lower())
     method = _build(name, job, device)
     if job.output is not None:
         designs.check_destination(job.output)

@@ -1,13 +1,24 @@
 """What the commands share in reading their flags and configs."""
 
-import itertools
-from collections.abc import Sequence
+import argparse
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jsonargparse
 import yaml
 
+from torchia.cli import mistakes, spelling
+from torchia.cli.spelling import Hint
 from torchia.files import configs
+
+FLAG = re.compile(r"--?[A-Za-z]")
+SHORT_FLAGS = {"-c": "--config", "-h": "--help"}
+CONFIG_SUFFIXES = (".yaml", ".yml")
+
+Flag = tuple[str | None, str | None]
+"""A flag and its value. A word on its own has no flag, and --help has no value."""
 
 
 def new_parser(command: str, description: str | None) -> jsonargparse.ArgumentParser:
@@ -16,6 +27,45 @@ def new_parser(command: str, description: str | None) -> jsonargparse.ArgumentPa
     )
     parser.add_argument("-c", "--config", action="config", help="A YAML file of these flags.")
     return parser
+
+
+def parse(parser: jsonargparse.ArgumentParser, arguments: Sequence[str]) -> jsonargparse.Namespace:
+    """Parse flags and configs however they are spelt. A mistake raises one line with its fix."""
+    settings, words = _settings(parser), []
+    for flag, value in read_flags(parser, arguments):
+        if flag == "--config":
+            layers = configs.read_config(configs.locate(str(value)))
+            words += [
+                f"{flag}={_dump(spelling.tidy(layer, settings))}" for layer in layers if layer
+            ]
+        elif flag is None or value is None:
+            words.append(str(flag or value))
+        else:
+            tidied = spelling.from_text(value, mistakes.hint_at(settings, flag.strip("-+")))
+            words.append(f"{flag}={tidied if isinstance(tidied, str) else _dump(tidied)}")
+    try:
+        return parser.parse_args(words)
+    except argparse.ArgumentError as error:
+        raise mistakes.explain(str(error), settings) from error
+
+
+def read_flags(parser: jsonargparse.ArgumentParser, arguments: Sequence[str]) -> list[Flag]:
+    """Each flag in its full name, with its value as one text. A config needs no flag."""
+    settings, flags = _settings(parser), []
+    places = sum(not action.option_strings for action in parser._actions)
+    for flag, value in _grouped(parser, settings, list(arguments)):
+        if flag is None and (Path(str(value)).suffix.lower() in CONFIG_SUFFIXES or not places):
+            if not Path(str(value)).suffix and not configs.locate(str(value)).exists():
+                raise ValueError(f"{value!r} belongs to no flag, and is no config")
+            flag = "--config"
+        elif flag is None:
+            places -= 1
+        flags.append((flag, value))
+    return flags
+
+
+def as_words(flags: Sequence[Flag]) -> list[str]:
+    return ["=".join(part for part in flag if part is not None) for flag in flags]
 
 
 def values_of(
@@ -31,27 +81,86 @@ def values_of(
     return values
 
 
-def split_flags(arguments: Sequence[str]) -> list[str]:
-    """Write every config flag as the two words ``--config PATH``, and fill in a bare --fuse."""
-    words: list[str] = []
-    for argument, following in itertools.pairwise([*arguments, "-"]):
-        flag, equals, value = argument.partition("=")
-        words += ["--config", *[value] * bool(equals)] if flag in ("-c", "--config") else [argument]
-        if argument == "--fuse" and following.startswith("-"):
-            words.append("true")
-    return words
+def _grouped(
+    parser: jsonargparse.ArgumentParser, settings: dict[str, Hint], words: list[str]
+) -> Iterator[Flag]:
+    while words:
+        word = words.pop(0)
+        if word == "--":
+            continue
+        if not FLAG.match(word):
+            yield None, word
+            continue
+        typed, equals, value = word.partition("=")
+        flag = _full_name(parser, settings, typed)
+        hint = mistakes.hint_at(settings, flag.strip("-+"))
+        values = [value] * bool(equals)
+        has_value = bool(words) and not FLAG.match(words[0])
+        if equals:
+            pass
+        elif flag in ("--help", "--print_config") or (flag.endswith(".help") and not has_value):
+            yield flag, None
+            continue
+        elif spelling.alternatives(hint) == [bool]:
+            given = has_value and words[0].lower() in (*spelling.BOOLEANS, "null")
+            values.append(words.pop(0) if given else "true")
+        elif has_value:
+            values.append(words.pop(0))
+        else:
+            raise ValueError(f"{flag} needs a value")
+        is_list = spelling.item_hint(hint) is not None and str not in spelling.alternatives(hint)
+        if is_list or spelling.takes(hint, dict) or flag.endswith("axes"):
+            while words and not FLAG.match(words[0]) and not _is_path(words[0]):
+                values.append(words.pop(0))
+        yield flag, " ".join(values)
+
+
+def _full_name(parser: jsonargparse.ArgumentParser, settings: dict[str, Hint], typed: str) -> str:
+    """No abbreviation is taken: --max_power would be in dBm, and --error a variance."""
+    flag = SHORT_FLAGS.get(typed) or typed[:2] + typed[2:].replace("-", "_")
+    known = [name for action in parser._actions for name in action.option_strings]
+    parents = (name for name in known if flag.startswith(f"{name}."))
+    leaves = (
+        name for name in parents if not isinstance(mistakes.hint_at(settings, name[2:]), dict)
+    )
+    if flag in (*known, "--print_config") or any(leaves):
+        return flag
+    for name in list(known):
+        inner = spelling.fields_of(mistakes.hint_at(settings, name[2:]))
+        known += [f"{name}.{field}" for field in inner]
+    raise mistakes.unknown("flag", typed, known, f"{parser.prog} --help lists the flags")
+
+
+def _settings(parser: jsonargparse.ArgumentParser) -> dict[str, Hint]:
+    """The type of each of the parser's settings, in nested groups."""
+    settings: dict[str, Hint] = {}
+    for action in parser._actions:
+        if (hint := getattr(action, "_typehint", None)) is not None:
+            *parents, name = action.dest.split(".")
+            group = settings
+            for parent in parents:
+                group = group.setdefault(parent, {})
+            group[name] = hint
+    return settings
+
+
+def _is_path(word: str) -> bool:
+    return "/" in word or word.lower().endswith(CONFIG_SUFFIXES) or Path(word[:255]).is_file()
+
+
+def _dump(value: Any) -> str:
+    text = yaml.safe_dump(value, sort_keys=False, default_flow_style=True, width=2**30)
+    return text.removesuffix("...\n").strip()
 
 
 def inline_configs(arguments: Sequence[str]) -> list[str]:
     """Replace the path of each config by its clean text, which the parser takes as well."""
-    words, inlined = iter(split_flags(arguments)), []
+    words, inlined = iter(arguments), []
     for word in words:
-        path = next(words, None) if word == "--config" else None
-        if path is None:
+        flag, equals, path = word.partition("=")
+        if flag not in ("-c", "--config"):
             inlined.append(word)
             continue
-        layers = configs.read_config(configs.locate(path))
-        inlined += [
-            f"--config={yaml.safe_dump(layer, sort_keys=False)}" for layer in layers if layer
-        ]
+        layers = configs.read_config(configs.locate(path if equals else next(words, "")))
+        inlined += [f"--config={_dump(layer)}" for layer in layers if layer]
     return inlined

@@ -65,6 +65,11 @@ METHODS: dict[str, Callable[..., Designer]] = {
 }
 
 
+def plain_name(name: str) -> str:
+    """A built-in name in lower case and with underscores. An import path is left as it is."""
+    return name if "." in name or ":" in name else name.lower().replace("-", "_")
+
+
 def arguments_of(name: str) -> set[str]:
     """The settings that a method takes."""
     return set(inspect.signature(_factory(name)).parameters)

@@ -8,7 +8,7 @@ from typing import Any
 from torchia import checks
 from torchia.channels import Rayleigh, Scenario
 from torchia.experiments.figures_of_merit import FIGURES
-from torchia.experiments.methods import arguments_of
+from torchia.experiments.methods import arguments_of, plain_name
 from torchia.files.reader import FileOptions
 from torchia.methods.method import Objective
 from torchia.metrics import PowerModel, dbm_to_watts
@@ -43,6 +43,9 @@ class Contender:
     label: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     robust: bool = True
+
+    def __post_init__(self) -> None:
+        self.method = plain_name(self.method)
 
     @property
     def name(self) -> str:
@@ -116,6 +119,9 @@ class Sweep(FileOptions):
     output: str = "runs"
 
     def __post_init__(self) -> None:
+        self.metrics = [plain_name(metric) for metric in self.metrics]
+        self.setting = self._as_known(self.setting)
+        self.panel_setting = self.panel_setting and self._as_known(self.panel_setting)
         for name, least in LEAST_COUNTS.items():
             checks.require_count(getattr(self, name), name, least)
         checks.require_positive(self.error_radius, "error_radius", or_zero=True)
@@ -137,9 +143,11 @@ class Sweep(FileOptions):
             checks.require_choice(metric, FIGURES, "metric")
         _require_distinct([contender.name for contender in self.contenders], "methods' labels")
         _require_distinct(self.metrics, "metrics")
-        self._check_axis(self.setting, self.values, "values")
+        _require_values(self.values, "values")
         if self.panel_setting is not None or self.panel_values:
-            self._check_axis(str(self.panel_setting), self.panel_values, "panel_values")
+            if self.panel_setting is None:
+                raise ValueError("panel_values needs a panel_setting")
+            _require_values(self.panel_values, "panel_values")
             _require_distinct([self.setting, self.panel_setting], "setting and panel_setting")
 
     @property
@@ -153,13 +161,12 @@ class Sweep(FileOptions):
         panels = [{str(self.panel_setting): value} for value in self.panel_values] or [{}]
         return [{self.setting: value} | panel for panel in panels for value in self.values]
 
-    def _check_axis(self, setting: str, values: list[int | float], name: str) -> None:
-        _require_distinct(values, name)
-        if not all(math.isfinite(value) for value in values):
-            raise ValueError(f"{name} must be finite, but are {values}")
+    def _as_known(self, setting: str) -> str:
         options = {option for item in self.contenders for option in arguments_of(item.method)}
-        known = {*OWN_SETTINGS, *_data_settings(self), *options}
-        checks.require_choice(setting, sorted(known), "setting")
+        known = sorted({*OWN_SETTINGS, *_data_settings(self), *options})
+        setting = setting if setting in known else plain_name(setting.removeprefix("scenario."))
+        checks.require_choice(setting, known, "setting")
+        return setting
 
 
 def at_point(sweep: Sweep, point: Point) -> tuple[Sweep, dict[str, Any]]:
@@ -180,6 +187,12 @@ def _data_settings(sweep: Sweep) -> tuple[str, ...]:
     if sweep.file is not None:
         return FILE_SETTINGS
     return tuple(item.name for item in dataclasses.fields(sweep.scenario))
+
+
+def _require_values(values: list[int | float], name: str) -> None:
+    _require_distinct(values, name)
+    if not all(math.isfinite(value) for value in values):
+        raise ValueError(f"{name} must be finite, but are {values}")
 
 
 def _require_distinct(items: list[Any], name: str) -> None:

@@ -30,7 +30,7 @@ class Trials:
         self, sweep: Sweep, point: Point, built: dict[str, Designer], files: dict[str, CSI]
     ) -> None:
         self.sweep, shared = at_point(sweep, point)
-        self.device = choose_device(sweep.device)
+        self.device = choose_device(sweep.device.lower())
         self.methods = []
         for contender in sweep.contenders:
             names = sorted(arguments_of(contender.method) & set(shared))

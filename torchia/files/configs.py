@@ -40,14 +40,20 @@ def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:
         text = _decode(path)
         _inspect(yaml.compose(text, yaml.SafeLoader), path)
         settings = yaml.safe_load(text) or {}
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        fix = ". Indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        raise ValueError(
+            f"{path} is not valid YAML on line {line}: {error.problem}{fix}"
+        ) from error
     except (yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold keys with values, not a {type(settings).__name__}")
-    if not settings:
-        warnings.warn(f"{path} holds no settings", stacklevel=2)
     checks.require_version(settings.pop("format_version", 1), FORMAT_VERSION, path)
     base = settings.pop("extends", None)
+    if not settings and base is None:
+        raise ValueError(f"{path} holds no settings: write some as key: value, or leave it out")
     return [*([] if base is None else read_config(path.parent / str(base), depth + 1)), settings]
 
 
