@@ -6,7 +6,7 @@ from torchia.files.layout import Channels, arrange
 from torchia.files.pipelines import load, save
 from torchia.files.reader import read_channels
 from torchia.fusion.fused import fuse
-from torchia.network.records import CSI, Design, State
+from torchia.network.records import CSI, Design, Memory, State
 from torchia.pipeline import Pipeline
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
@@ -23,6 +23,7 @@ __all__ = [
     "FDPMReceiver",
     "GrassmannTracker",
     "MMSEReceiver",
+    "Memory",
     "Pipeline",
     "SLNRBeamformer",
     "State",

@@ -59,10 +59,14 @@ def expand_real(value: TensorLike, shape: Sequence[int], like: Tensor, name: str
     tensor = as_tensor(value)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, but is {tensor.dtype}")
+    return expand(tensor.to(like.device, dtype), shape, name)
+
+
+def expand(tensor: Tensor, shape: Sequence[int], name: str) -> Tensor:
     sizes = zip(reversed(tensor.shape), reversed(shape), strict=False)
     if tensor.ndim > len(shape) or any(given not in (1, wanted) for given, wanted in sizes):
         raise ValueError(f"{name} of shape {list(tensor.shape)} must broadcast to {list(shape)}")
-    return tensor.to(like.device, dtype).expand(shape)
+    return tensor.expand(shape)
 
 
 def require_all(condition: Tensor, values: Tensor, name: str, rule: str) -> None:

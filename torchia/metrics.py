@@ -2,6 +2,9 @@
 
 ``h`` is ``[..., B, K, B, N, M]``, ``precoder`` is ``[..., B, K, M, d]``, ``combiner`` is
 ``[..., B, K, N, d]`` and ``noise_power`` broadcasts to ``[..., B, K]``. Batch axes broadcast.
+
+With ``band`` the last leading axis holds the subbands of one band: a rate is the mean over them, a
+power is the sum, and the circuits are paid once. ``antennas`` is each station's count, ``[..., B]``.
 """
 
 import math
@@ -19,6 +22,7 @@ from torchia.network.records import CSI
 
 __all__ = [
     "PowerModel",
+    "antenna_power",
     "cell_energy_efficiency",
     "chordal_distance",
     "dbm_to_watts",
@@ -82,20 +86,30 @@ class PowerModel:
         checks.require_positive(self.site_power, "site_power", or_zero=True)
         checks.require_positive(self.antenna_power + self.site_power, "antenna_power + site_power")
 
-    def consumed(self, radiated: Tensor, antennas: int) -> Tensor:
+    def consumed(self, radiated: Tensor, antennas: Tensor | int) -> Tensor:
         """The watts drawn by stations that radiate the given watts."""
         circuits = antennas * self.antenna_power + self.site_power
         return radiated / self.amplifier_efficiency + circuits
 
 
-def radiated_power(precoder: TensorLike) -> Tensor:
+def antenna_power(precoder: TensorLike, *, band: bool = False) -> Tensor:
+    """The watts that each antenna radiates, ``[..., B, M]``.
+
+    Example:
+        >>> antenna_power(torch.ones(1, 3, 2, 1))
+        tensor([[3., 3.]])
+    """
+    return _over_band(linalg.abs2(checks.as_complex(precoder, "precoder")).sum((-3, -1)), band)
+
+
+def radiated_power(precoder: TensorLike, *, band: bool = False) -> Tensor:
     """Σ_k ‖W_bk‖² for each cell, ``[..., B]``.
 
     Example:
         >>> radiated_power(torch.ones(2, 3, 4, 1))
         tensor([12., 12.])
     """
-    return linalg.abs2(checks.as_complex(precoder, "precoder")).sum((-3, -2, -1))
+    return antenna_power(precoder, band=band).sum(-1)
 
 
 def rate(
@@ -104,6 +118,7 @@ def rate(
     noise_power: TensorLike = 1.0,
     *,
     combiner: TensorLike | None = None,
+    band: bool = False,
 ) -> Tensor:
     """log₂ det(I + WᴴHᴴJ⁻¹HW) for each user, ``[..., B, K]``; J is interference plus noise.
 
@@ -119,9 +134,8 @@ def rate(
         sent = linalg.abs2(precoder).sum(-2, keepdim=True) > 0
         listening = _as_combiner(combiner, csi, precoder) * sent
         arrived = linalg.orthonormalize(listening, complete=False).mH @ arrived
-    factor = linalg.cholesky(links.interference_covariance(arrived))
-    signal = linalg.whiten(factor, links.wanted(arrived))
-    return linalg.log_det_1p(signal.mH @ signal) / math.log(2)
+    bits = links.rates(arrived) / math.log(2)
+    return _over_band(bits, band) / bits.shape[-3] if band else bits
 
 
 def sinr(
@@ -177,6 +191,8 @@ def cell_energy_efficiency(
     *,
     combiner: TensorLike | None = None,
     power_model: PowerModel | None = None,
+    band: bool = False,
+    antennas: TensorLike | None = None,
 ) -> Tensor:
     """R_b / (ρΣP + M·P_c + P_o) for each cell, in bit/J/Hz, ``[..., B]``.
 
@@ -186,8 +202,8 @@ def cell_energy_efficiency(
         >>> cell_energy_efficiency(h, precoder, power_model=model)
         tensor([0.2500])
     """
-    rates = rate(h, precoder, noise_power, combiner=combiner)
-    return rates.sum(-1) / _consumed(precoder, power_model)
+    rates = rate(h, precoder, noise_power, combiner=combiner, band=band)
+    return rates.sum(-1) / _consumed(precoder, power_model, band, antennas)
 
 
 def energy_efficiency(
@@ -197,6 +213,8 @@ def energy_efficiency(
     *,
     combiner: TensorLike | None = None,
     power_model: PowerModel | None = None,
+    band: bool = False,
+    antennas: TensorLike | None = None,
 ) -> Tensor:
     """Σ_b R_b / Σ_b (ρΣP + M·P_c + P_o) for the whole network, in bit/J/Hz, ``[...]``.
 
@@ -205,8 +223,8 @@ def energy_efficiency(
         >>> energy_efficiency(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), power_model=model)
         tensor(0.2500)
     """
-    rates = rate(h, precoder, noise_power, combiner=combiner)
-    return rates.sum((-2, -1)) / _consumed(precoder, power_model).sum(-1)
+    rates = rate(h, precoder, noise_power, combiner=combiner, band=band)
+    return rates.sum((-2, -1)) / _consumed(precoder, power_model, band, antennas).sum(-1)
 
 
 def chordal_distance(a: TensorLike, b: TensorLike) -> Tensor:
@@ -246,9 +264,20 @@ def _as_combiner(combiner: TensorLike, csi: CSI, precoder: Tensor) -> Tensor:
     return combiner
 
 
-def _consumed(precoder: TensorLike, power_model: PowerModel | None) -> Tensor:
-    precoder = checks.as_complex(precoder, "precoder")
-    return (power_model or PowerModel()).consumed(radiated_power(precoder), precoder.shape[-2])
+def _consumed(
+    precoder: TensorLike, power_model: PowerModel | None, band: bool, antennas: TensorLike | None
+) -> Tensor:
+    power = antenna_power(precoder, band=band)
+    count = power.shape[-1] if antennas is None else antennas
+    count = checks.expand_real(count, power.shape[:-1], power, "antennas")
+    return (power_model or PowerModel()).consumed(power.sum(-1), count)
+
+
+def _over_band(values: Tensor, band: bool) -> Tensor:
+    """The sum of ``[..., F, B, x]`` over F, if that axis is a band."""
+    if band and values.ndim < 3:
+        raise ValueError("a band needs a precoder of shape [..., F, B, K, M, d]")
+    return values.sum(-3) if band else values
 
 
 def _signal_and_leakage(csi: CSI, precoder: Tensor) -> tuple[Tensor, Tensor]:

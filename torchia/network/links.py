@@ -54,6 +54,14 @@ def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Ten
     return linalg.add_identity(interference @ interference.mH, noise)
 
 
+def rates(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+    """Each user's log-det rate in nats, ``[..., B, K]``, from the arrivals of a precoder."""
+    signal = linalg.whiten(
+        linalg.cholesky(interference_covariance(arrived, noise)), wanted(arrived)
+    )
+    return linalg.log_det_1p(signal.mH @ signal)
+
+
 def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
     """Unit MMSE combiners ``[..., B, K, N, d]``, from the arrivals of unit beams.
 

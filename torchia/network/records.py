@@ -1,199 +1,50 @@
-"""The immutable records that pass between stages: what is known, and what was designed."""
+"""The immutable records that pass between stages: what was designed, and what is remembered."""
 
-import dataclasses
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
-from torchia import checks
 from torchia.algebra import linalg
-from torchia.checks import TensorLike
+from torchia.network.csi import CSI
+from torchia.network.tree import Record, rebatch
 
-Index = int | slice | Tensor | None
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Record:
-    """A frozen dataclass that PyTorch sees through. All its tensors share their batch axes."""
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
-
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """Like ``Tensor.to``, but a dtype sets only the precision: complex stays complex."""
-
-        def convert(tensor: Tensor) -> Tensor:
-            target = tensor.real.new_empty(0, dtype=tensor.dtype.to_real()).to(*args, **kwargs)
-            dtype = tensor.dtype
-            if dtype != torch.bool:
-                dtype = target.dtype.to_real()
-                if dtype not in (torch.float32, torch.float64):
-                    raise TypeError(f"records hold single or double precision, not {dtype}")
-                dtype = dtype.to_complex() if tensor.is_complex() else dtype
-            return tensor.to(target.device, dtype, kwargs.get("non_blocking", False))
-
-        return pytree.tree_map(convert, self)
-
-    def detach(self) -> Self:
-        """A copy cut off from the autograd graph."""
-        return pytree.tree_map(Tensor.detach, self)
-
-    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
-        """Index the leading batch axes."""
-        return pytree.tree_map(lambda tensor: tensor[index], self)
-
-    def __repr__(self) -> str:
-        fields = (
-            f"{name}={list(value.shape) if isinstance(value, Tensor) else value}"
-            for name, value in vars(self).items()
-            if value is not None
-        )
-        return f"{type(self).__name__}({', '.join(fields)})"
+__all__ = ["CSI", "Design", "Memory", "State", "rebatch", "state_of", "with_state"]
 
 
-_COUNTERS = ("round", "final")
-Tree = TypeVar("Tree")
-RecordType = TypeVar("RecordType", bound=type[Record])
+class Memory(Record):
+    """The base of a stage's or method's own state. A subclass lists its tensors as fields.
 
-
-def _pytree_node(cls: RecordType) -> RecordType:
-    """Register a record with only its tensors as leaves, which is what ``vmap`` needs."""
-
-    def flatten_with_keys(record: Record) -> tuple[list[tuple[Any, Any]], Any]:
-        fields = vars(record)
-        names = tuple(name for name in fields if fields[name] is not None and name not in _COUNTERS)
-        static = tuple(item for item in fields.items() if item[0] not in names)
-        return [(pytree.GetAttrKey(name), fields[name]) for name in names], (names, static)
-
-    def flatten(record: Record) -> tuple[list[Any], Any]:
-        children, context = flatten_with_keys(record)
-        return [child for _, child in children], context
-
-    def unflatten(children: Iterable[Any], context: Any) -> Record:
-        names, static = context
-        fields = dict(static) | dict(zip(names, children, strict=True))
-        record = object.__new__(cls)  # Transforms pass leaves that would fail the checks.
-        vars(record).update({field.name: fields[field.name] for field in dataclasses.fields(cls)})
-        return record
-
-    pytree.register_pytree_node(
-        cls,
-        flatten,
-        unflatten,
-        serialized_type_name=f"torchia.{cls.__name__}",
-        flatten_with_keys_fn=flatten_with_keys,
-    )
-    return cls
-
-
-@_pytree_node
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class CSI(Record):
-    """What the base stations know: H = Ĥ + Δ, with Δ independent of Ĥ and of variance σ².
-
-    Args:
-        h: The estimate Ĥ, ``[..., B, K, B, N, M]``. ``h[..., b, k, c]`` runs from base station c
-            to user k of cell b.
-        error_variance: σ² for each entry, in the units of |h|². Broadcasts to ``[..., B, K, B]``.
-        noise_power: δ² in watts. Broadcasts to ``[..., B, K]``.
+    They begin with the batch axes. Keep it with `Design.remember`, and get it back with
+    `Design.recall`. It is dropped in a warm start, unless the class sets ``outlives_slot``.
 
     Example:
-        >>> CSI(torch.ones(3, 4, 3, 2, 8, dtype=torch.complex64), error_variance=0.05)
-        CSI(h=[3, 4, 3, 2, 8], error_variance=[3, 4, 3], noise_power=[3, 4])
+        >>> import torchia
+        >>> class Backlog(Memory):
+        ...     outlives_slot = True
+        ...     bits: Tensor
+        >>> csi, method = CSI(torch.ones(1, 2, 1, 1, 4)), torchia.Pipeline.priced(rounds=1)
+        >>> design = method(csi).remember(Backlog(torch.ones(1, 2)))
+        >>> method(csi, design).recall(Backlog)
+        Backlog(bits=[1, 2])
     """
 
-    h: Tensor
-    error_variance: Tensor
-    noise_power: Tensor
-
-    def __init__(
-        self, h: TensorLike, error_variance: TensorLike = 0.0, noise_power: TensorLike = 1.0
-    ) -> None:
-        h = checks.as_channel(h)
-        checks.require_positive(error_variance, "error_variance", or_zero=True)
-        checks.require_positive(noise_power, "noise_power")
-        vars(self).update(
-            h=h,
-            error_variance=checks.expand_real(error_variance, h.shape[:-2], h, "error_variance"),
-            noise_power=checks.expand_real(noise_power, h.shape[:-3], h, "noise_power"),
-        )
-
-    @staticmethod
-    def from_relative_error(
-        h: TensorLike,
-        epsilon: float,
-        noise_power: TensorLike = 1.0,
-        *,
-        gain: TensorLike | None = None,
-    ) -> "CSI":
-        """Take the error as the share ε of each link's gain g: σ² = εg.
-
-        ``gain`` broadcasts to ``[..., B, K, B]``. Without it, g is the mean |Ĥ|² over (1 − ε).
-
-        Example:
-            >>> CSI.from_relative_error(torch.ones(1, 1, 1, 2, 4), 0.2).error_variance
-            tensor([[[0.2500]]])
-        """
-        if not 0 <= epsilon < 1:
-            raise ValueError(f"epsilon must be at least 0 and below 1, but is {epsilon}")
-        h = checks.as_channel(h)
-        if gain is None:
-            gain = linalg.abs2(h).mean((-2, -1)) / (1 - epsilon)
-        checks.require_positive(gain, "gain", or_zero=True)
-        return CSI(h, epsilon * checks.expand_real(gain, h.shape[:-2], h, "gain"), noise_power)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        """The leading axes, before ``[B, K, B, N, M]``."""
-        return self.h.shape[:-5]
-
-    def check(self) -> Self:
-        """Refuse NaN, infinity and negative powers, and say where. This reads from the device."""
-        variance, noise = self.error_variance, self.noise_power
-        checks.require_finite(self.h, "h")
-        valid = variance.isfinite() & (variance >= 0)
-        checks.require_all(valid, variance, "error_variance", "finite and not negative")
-        valid = noise.isfinite() & (noise > 0)
-        checks.require_all(valid, noise, "noise_power", "finite and positive")
-        return self
-
-    def exact(self) -> "CSI":
-        """The same estimate, taken as free of error. It makes any method non-robust."""
-        return type(self)(self.h, 0.0, self.noise_power)
-
-    def whitened(self) -> "CSI":
-        """The same network in units of each user's noise, so that δ² = 1."""
-        h = self.h * self.noise_power.rsqrt()[..., None, None, None]
-        # With each station's links side by side in memory, no later product has to copy them.
-        h = h.movedim(-3, -5).contiguous().movedim(-5, -3)
-        return _WhitenedCSI(h, self.error_variance / self.noise_power[..., None])
+    outlives_slot: ClassVar[bool] = False
 
 
-@_pytree_node
-class _WhitenedCSI(CSI):
-    """Lets every stage whiten its input while a pipeline pays for that only once."""
-
-    def whitened(self) -> CSI:
-        return self
-
-    def replace(self, **changes: Any) -> Any:
-        return CSI(**vars(self) | changes)
+Kind = TypeVar("Kind", bound=Memory)
 
 
-@_pytree_node
-@dataclass(frozen=True, eq=False, repr=False)
 class State(Record):
     """What stages tell each other between rounds and slots, in units of each user's noise.
+
+    In a band every tensor has an axis after the batch axes: F long for what belongs to a stream,
+    and 1 long for what the band shares.
 
     Attributes:
         budget: P_T in watts, ``[..., B]``.
         served: Whether a stream exists and its user has a channel, ``[..., B, K, d]``.
-        weight: The weight of each user's rate, ``[..., B, K]``.
+        weight: The weight of each user's rate, scaled to mean one, ``[..., B, K]``.
         price: ω, the price of interference at each stream, ``[..., B, K, d]``.
         mmse_combiner: The combiners that the stations assume, ``[..., B, K, N, d]``.
         power_price: ρQ + ν, the price of a watt, ``[..., B]``.
@@ -204,6 +55,13 @@ class State(Record):
         updated: Whether the gate let the outer beamformer move in this slot, ``[..., B]``.
         round: The index of the running round, which selects learned steps.
         final: Whether that round is the last.
+        worth: w, what a unit of each user's rate is worth to the objective, ``[..., B, K]``.
+        min_rate: The rate that each user must get, ``[..., B, K]``.
+        antenna_cost: λ, the share of the budget that a watt on each antenna uses, ``[..., B, M]``.
+        budget_price: ν alone, ``[..., B]``, where there are limits on antennas.
+        arrived: Each unit beam at each user, ``[..., B, K, N, S]``, until the round ends.
+        group_size: How many adjacent subbands share a precoder.
+        memory: The stages' own records.
 
     Example:
         >>> import torchia
@@ -225,20 +83,30 @@ class State(Record):
     updated: Tensor | None = None
     round: int = 0
     final: bool = True
+    worth: Tensor | None = None
+    min_rate: Tensor | None = None
+    antenna_cost: Tensor | None = None
+    budget_price: Tensor | None = None
+    arrived: Tensor | None = None
+    group_size: int = 1
+    memory: tuple[Memory, ...] = ()
 
 
-@_pytree_node
-@dataclass(frozen=True, eq=False, repr=False)
 class Design(Record):
     """The transceivers of a network. User k of cell b is sent F_b V_bk √P_bk.
 
+    In a band ``inner``, ``power`` and ``combiner`` have the subbands as their last leading axis.
+
     Attributes:
-        outer: F, with orthonormal columns, ``[..., B, M, m]``; ``None`` with no outer stage.
+        outer: F, with orthonormal columns, ``[..., B, M, m]``; ``None`` with no outer stage. A
+            cell with a lower dimension has columns of zeros.
         inner: V, with unit columns, ``[..., B, K, m, d]``.
         power: P in watts, ``[..., B, K, d]``.
         combiner: U, with unit columns, ``[..., B, K, N, d]``.
-        feasible: Whether the SLNR target is met, ``[..., B, K]``; ``None`` with no target.
+        feasible: Whether a user's SLNR target and least rate are met, ``[..., B, K]``; ``None``
+            with neither.
         state: Prices and multipliers for the next round or slot.
+        analog: Phase shifters of one modulus that span F, ``[..., B, M, m]``, if F is analog.
 
     Example:
         >>> unit = torch.ones(1, 1, 1, 1, dtype=torch.complex64)
@@ -252,13 +120,14 @@ class Design(Record):
     combiner: Tensor
     feasible: Tensor | None = None
     state: State | None = None
+    analog: Tensor | None = None
 
     @property
     def directions(self) -> Tensor:
         """FV, the unit beams at the antennas, ``[..., B, K, M, d]``."""
         if self.outer is None:
             return self.inner
-        return torch.einsum("...bma,...bkas->...bkms", self.outer, self.inner)
+        return torch.einsum("...bma,...bkas->...bkms", for_subbands(self.outer, self), self.inner)
 
     @property
     def precoder(self) -> Tensor:
@@ -269,13 +138,46 @@ class Design(Record):
         """Change the outer beamformer, and move each beam to its nearest direction inside it."""
         inner = self.directions
         if outer is not None:
-            inner = linalg.normalize(torch.einsum("...bma,...bkms->...bkas", outer.conj(), inner))
-        return self.replace(outer=outer, inner=inner)
+            inner = linalg.normalize(_inside(for_subbands(outer, self), inner))
+        return self.replace(outer=outer, inner=inner, analog=None)
+
+    def with_precoder(self, precoder: Tensor) -> "Design":
+        """The design that sends ``precoder``, ``[..., B, K, M, d]``, with no outer beamformer."""
+        inner, power = linalg.normalize(precoder), linalg.abs2(precoder).sum(-2)
+        return self.replace(outer=None, inner=inner, power=power, analog=None)
+
+    def hybrid(self) -> tuple[Tensor, Tensor]:
+        """``analog``, and the digital precoder ``[..., B, K, m, d]`` that feeds it."""
+        if self.analog is None:
+            raise ValueError("the design has no analog beamformer: make it with analog=True")
+        analog = for_subbands(self.analog, self)[..., None, :, :]
+        gram = analog.mH @ analog
+        # An unused column would make the matrix singular.
+        gram = gram + torch.diag_embed(linalg.diagonal(gram) == 0)
+        digital = linalg.solve(gram, analog.mH @ self.precoder)
+        digital = digital + linalg.solve(gram, analog.mH @ (self.precoder - analog @ digital))
+        return self.analog, digital
+
+    def remember(self, memory: Memory) -> "Design":
+        """A copy that holds ``memory``, in place of any other of its class."""
+        kept = [item for item in state_of(self).memory if type(item) is not type(memory)]
+        ordered = sorted([*kept, memory], key=lambda item: type(item).__qualname__)
+        return with_state(self, memory=tuple(ordered))
+
+    def recall(self, kind: type[Kind]) -> Kind | None:
+        """What was last remembered of that class, if anything."""
+        memory = () if self.state is None else self.state.memory
+        found = [item for item in memory if type(item) is kind]
+        return found[0] if found else None  # type: ignore[return-value]
 
 
-def rebatch(tree: Tree, old: Sequence[int], new: Sequence[int]) -> Tree:
-    """Reshape the batch axes of every tensor in a record, or in any nest of records."""
-    return pytree.tree_map(lambda tensor: tensor.reshape((*new, *tensor.shape[len(old) :])), tree)
+def for_subbands(outer: Tensor, design: Design) -> Tensor:
+    """A band's one ``[..., B, M, m]``, made to broadcast over the design's subbands."""
+    return outer.unsqueeze(-4) if outer.ndim == design.inner.ndim - 2 else outer
+
+
+def _inside(outer: Tensor, beams: Tensor) -> Tensor:
+    return torch.einsum("...bma,...bkms->...bkas", outer.conj(), beams)
 
 
 def state_of(design: Design) -> State:
@@ -286,3 +188,8 @@ def state_of(design: Design) -> State:
 
 def with_state(design: Design, **changes: Any) -> Design:
     return design.replace(state=state_of(design).replace(**changes))
+
+
+def worth_of(state: State) -> Tensor:
+    """w: as the objective last set it, or else the users' weights."""
+    return state.weight if state.worth is None else state.worth

@@ -1,0 +1,258 @@
+"""The network as the stations know it: estimate, error, noise, and whether an axis is a band."""
+
+import math
+import warnings
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.algebra import linalg
+from torchia.checks import TensorLike
+from torchia.network.tree import Index, Record
+
+PLAUSIBLE_SNR_DB = (-40.0, 90.0)
+
+
+class CSI(Record):
+    """What the base stations know: H = Ĥ + Δ, with Δ independent of Ĥ and of variance σ².
+
+    Args:
+        h: The estimate Ĥ, ``[..., B, K, B, N, M]``. ``h[..., b, k, c]`` runs from base station c
+            to user k of cell b.
+        error_variance: σ² for each entry, in the units of |h|². Broadcasts to ``[..., B, K, B]``.
+        noise_power: δ² in watts, for one subband. Broadcasts to ``[..., B, K]``.
+        band: The last leading axis holds the F subbands of one band, and is no batch axis. They
+            share the budget and the outer beamformer, and a user's rate is its mean over them.
+        antennas: How many of the M antennas each station has, ``[..., B]``. The others, which come
+            last, stay silent and consume nothing.
+        covariance: The long-term E[HᴴH] of each link, ``[..., B, K, B, M, M]``, one for a band.
+            A statistical outer stage reads it.
+
+    Example:
+        >>> CSI(torch.ones(3, 4, 3, 2, 8, dtype=torch.complex64), error_variance=0.05)
+        CSI(h=[3, 4, 3, 2, 8], error_variance=[3, 4, 3], noise_power=[3, 4])
+        >>> CSI(torch.ones(5, 16, 3, 4, 3, 2, 8), band=True).batch_shape
+        torch.Size([5])
+    """
+
+    h: Tensor
+    error_variance: Tensor
+    noise_power: Tensor
+    band: bool = False
+    antennas: Tensor | None = None
+    covariance: Tensor | None = None
+
+    def __init__(
+        self,
+        h: TensorLike,
+        error_variance: TensorLike = 0.0,
+        noise_power: TensorLike = 1.0,
+        *,
+        band: bool = False,
+        antennas: TensorLike | None = None,
+        covariance: TensorLike | None = None,
+    ) -> None:
+        h = checks.as_channel(h)
+        if band and (h.ndim < 6 or not h.shape[-6]):
+            raise ValueError(
+                f"a band needs h of shape [..., F, B, K, B, N, M], but h has {list(h.shape)}"
+            )
+        checks.require_positive(error_variance, "error_variance", or_zero=True)
+        checks.require_positive(noise_power, "noise_power")
+        batch, size = h.shape[: -6 if band else -5], h.shape[-1]
+        if antennas is not None:
+            if not isinstance(antennas, Tensor):
+                _require_antennas(checks.as_tensor(antennas), size)
+            antennas = checks.expand_real(antennas, (*batch, h.shape[-3]), h, "antennas")
+        if covariance is not None:
+            covariance = checks.as_complex(covariance, "covariance").to(h)
+            shape = (*batch, *h.shape[-5:-2], size, size)
+            if covariance.shape[-2:] != (size, size):
+                raise ValueError(f"covariance must have shape {list(shape)}, ending in [M, M]")
+            covariance = checks.expand(covariance, shape, "covariance")
+        vars(self).update(
+            h=h,
+            error_variance=checks.expand_real(error_variance, h.shape[:-2], h, "error_variance"),
+            noise_power=checks.expand_real(noise_power, h.shape[:-3], h, "noise_power"),
+            band=bool(band),
+            antennas=antennas,
+            covariance=covariance,
+        )
+
+    @staticmethod
+    def from_relative_error(
+        h: TensorLike,
+        epsilon: float,
+        noise_power: TensorLike = 1.0,
+        *,
+        gain: TensorLike | None = None,
+        band: bool = False,
+    ) -> "CSI":
+        """Take the error as the share ε of each link's gain g: σ² = εg.
+
+        ``gain`` broadcasts to ``[..., B, K, B]``. Without it, g is the mean |Ĥ|² over (1 − ε).
+
+        Example:
+            >>> CSI.from_relative_error(torch.ones(1, 1, 1, 2, 4), 0.2).error_variance
+            tensor([[[0.2500]]])
+        """
+        if not 0 <= epsilon < 1:
+            raise ValueError(f"epsilon must be at least 0 and below 1, but is {epsilon}")
+        csi = CSI(h, 0.0, noise_power, band=band)
+        if gain is None:
+            gain = csi.band_mean(linalg.abs2(csi.h).mean((-2, -1))) / (1 - epsilon)
+        checks.require_positive(gain, "gain", or_zero=True)
+        gain = checks.expand_real(gain, csi.h.shape[:-2], csi.h, "gain")
+        return csi.replace(error_variance=epsilon * gain)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes, before ``[B, K, B, N, M]`` and before a band's F."""
+        return self.h.shape[: -6 if self.band else -5]
+
+    @property
+    def subbands(self) -> int:
+        """F, which is 1 without a band."""
+        return self.h.shape[-6] if self.band else 1
+
+    def band_sum(self, x: Tensor) -> Tensor:
+        """The sum of ``[..., F, ...]`` over the subbands, as ``[..., 1, ...]``; x without a band."""
+        return x.sum(self.h.ndim - 6, keepdim=True) if self.band else x
+
+    def band_mean(self, x: Tensor) -> Tensor:
+        """Like `band_sum`, for the mean."""
+        return x.mean(self.h.ndim - 6, keepdim=True) if self.band else x
+
+    def band_max(self, x: Tensor) -> Tensor:
+        """Like `band_sum`, for the largest."""
+        return x.amax(self.h.ndim - 6, keepdim=True) if self.band else x
+
+    def check(self) -> Self:
+        """Refuse NaN, infinity and negative powers, and warn of an implausible SNR.
+
+        This reads from the device.
+        """
+        variance, noise = self.error_variance, self.noise_power
+        checks.require_finite(self.h, "h")
+        valid = variance.isfinite() & (variance >= 0)
+        checks.require_all(valid, variance, "error_variance", "finite and not negative")
+        valid = noise.isfinite() & (noise > 0)
+        checks.require_all(valid, noise, "noise_power", "finite and positive")
+        if self.antennas is not None:
+            _require_antennas(self.antennas, self.h.shape[-1])
+        if self.covariance is not None:
+            checks.require_finite(self.covariance, "covariance")
+        warn_of_absurd_snr(self)
+        return self
+
+    def exact(self) -> "CSI":
+        """The same estimate, taken as free of error. It makes any method non-robust."""
+        return Record.replace(self, error_variance=0.0)
+
+    def whitened(self) -> "CSI":
+        """The same network in units of each user's noise, so that δ² = 1."""
+        scale, covariance = self.noise_power.rsqrt()[..., None, None, None], self.covariance
+        if self.antennas is not None:
+            scale = scale * with_band_axis(self, live_antennas(self))[..., None, None, :, None, :]
+        if covariance is not None:
+            noise = without_band_axis(self, self.band_mean(self.noise_power))
+            covariance = covariance / noise[..., None, None, None]
+        # With each station's links side by side in memory, no later product has to copy them.
+        return _WhitenedCSI(
+            (self.h * scale).movedim(-3, -5).contiguous().movedim(-5, -3),
+            self.error_variance / self.noise_power[..., None],
+            band=self.band,
+            antennas=self.antennas,
+            covariance=covariance,
+        )
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
+        if self.band and not self.batch_shape and index is not None:
+            raise IndexError("this CSI is one band and has no batch axis: index its h instead")
+        return super().__getitem__(index)
+
+
+class _WhitenedCSI(CSI):
+    """Lets every stage whiten its input while a method pays for that only once."""
+
+    __init__ = CSI.__init__
+
+    def whitened(self) -> CSI:
+        return self
+
+    def replace(self, **changes: Any) -> Any:
+        return CSI(**{name: getattr(self, name) for name in self._names} | changes)
+
+
+def require_csi(csi: object) -> None:
+    if not isinstance(csi, CSI):
+        raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
+
+
+def true_channel(csi: CSI, channel: TensorLike) -> CSI:
+    """The true channel behind ``csi``, whitened and free of error."""
+    channel = checks.as_channel(channel, "channel").to(csi.h)
+    if channel.shape != csi.h.shape:
+        raise ValueError(f"channel has shape {list(channel.shape)}, but h has {list(csi.h.shape)}")
+    return CSI(channel, noise_power=csi.noise_power, band=csi.band).whitened()
+
+
+def with_band_axis(csi: CSI, x: Tensor) -> Tensor:
+    """What a band has one of, made to broadcast against what each subband has."""
+    return x.unsqueeze(len(csi.batch_shape)) if csi.band else x
+
+
+def without_band_axis(csi: CSI, x: Tensor) -> Tensor:
+    return x.squeeze(len(csi.batch_shape)) if csi.band else x
+
+
+def group_mean(csi: CSI, x: Tensor, size: int) -> Tensor:
+    """Give each subband of ``[..., F, ...]`` the mean over its group. The last may be short."""
+    axis, size = len(csi.batch_shape), min(size, csi.subbands)
+    if size == 1:
+        return x
+    whole = csi.subbands // size * size
+    if whole < csi.subbands:
+        first, last = x.split([whole, csi.subbands - whole], axis)
+        last = last.mean(axis, keepdim=True).expand_as(last)
+        return torch.cat([_block_mean(first, axis, size), last], axis)
+    return _block_mean(x, axis, size)
+
+
+def _block_mean(x: Tensor, axis: int, size: int) -> Tensor:
+    blocks = x.unflatten(axis, (x.shape[axis] // size, size))
+    return blocks.mean(axis + 1, keepdim=True).expand_as(blocks).flatten(axis, axis + 1)
+
+
+def antenna_count(csi: CSI) -> Tensor | int:
+    """The antennas whose circuits each station pays for."""
+    return csi.h.shape[-1] if csi.antennas is None else with_band_axis(csi, csi.antennas)
+
+
+def live_antennas(csi: CSI) -> Tensor:
+    """Whether each station has each antenna, ``[..., B, M]``, where the counts differ."""
+    assert csi.antennas is not None
+    return torch.arange(csi.h.shape[-1], device=csi.h.device) < csi.antennas[..., None]
+
+
+def _require_antennas(antennas: Tensor, size: int) -> None:
+    valid = (antennas >= 1) & (antennas <= size) & (antennas % 1 == 0)
+    checks.require_all(valid, antennas, "antennas", f"a whole number from 1 to the {size} of h")
+
+
+def warn_of_absurd_snr(csi: CSI) -> None:
+    """Warn if no link is plausible, which points to a noise power in the wrong unit."""
+    size = torch.linalg.vector_norm(csi.h.detach(), dim=(-2, -1)).double()
+    snr = (size.square() / csi.h.shape[-2:].numel() / csi.noise_power.detach()[..., None])[size > 0]
+    if not snr.numel() or not (snr > 0).all():
+        return
+    weakest, strongest = (10 * math.log10(extreme) for extreme in snr.aminmax())
+    if strongest < PLAUSIBLE_SNR_DB[0] or weakest > PLAUSIBLE_SNR_DB[1]:
+        warnings.warn(
+            f"every link has an SNR between {weakest:.0f} and {strongest:.0f} dB at 1 W, "
+            "so the noise power is probably wrong. Set it in watts (--noise_power 4e-13) or in dBm "
+            "(--noise_power_dbm -94); in Python, pass noise_power",
+            stacklevel=3,
+        )

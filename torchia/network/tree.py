@@ -1,0 +1,145 @@
+"""The base of the immutable records, and what lets PyTorch and Lightning see through them."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils import collate
+
+Index = int | slice | Tensor | None
+Tree = TypeVar("Tree")
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Record:
+    """A frozen dataclass and a pytree. All its tensors share their batch axes.
+
+    Fields annotated as plain numbers or strings are no leaves, which is what ``vmap`` needs.
+    """
+
+    _names: ClassVar[tuple[str, ...]]
+    _static: ClassVar[frozenset[str]]
+
+    def __init_subclass__(cls) -> None:
+        own_init = "__init__" in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=not own_init)(cls)
+        del cls.__setattr__  # The one below is as strict, but for Lightning.
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        plain = (int, float, bool, str, "int", "float", "bool", "str")
+        cls._names = tuple(field.name for field in fields)
+        cls._static = frozenset(field.name for field in fields if field.type in plain)
+        pytree.register_pytree_node(
+            cls,
+            _flatten,
+            cls._unflatten,
+            serialized_type_name=f"{cls.__module__}.{cls.__qualname__}",
+            flatten_with_keys_fn=_flatten_with_keys,
+        )
+        torch.serialization.add_safe_globals([cls])
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return type(self)(**{name: getattr(self, name) for name in self._names} | changes)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Like ``Tensor.to``, but a dtype sets only the precision: complex stays complex."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            target = tensor.real.new_empty(0, dtype=tensor.dtype.to_real()).to(*args, **kwargs)
+            dtype = tensor.dtype
+            if dtype.is_complex or dtype.is_floating_point:
+                dtype = target.dtype.to_real()
+                if dtype not in (torch.float32, torch.float64):
+                    raise TypeError(f"records hold single or double precision, not {dtype}")
+                dtype = dtype.to_complex() if tensor.is_complex() else dtype
+            return tensor.to(target.device, dtype, kwargs.get("non_blocking", False))
+
+        return pytree.tree_map(convert, self)
+
+    def detach(self) -> Self:
+        """A copy cut off from the autograd graph."""
+        return pytree.tree_map(Tensor.detach, self)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Self:
+        """Index the leading batch axes."""
+        return pytree.tree_map(lambda tensor: tensor[index], self)
+
+    def __repr__(self) -> str:
+        values = ((name, getattr(self, name)) for name in self._names)
+        fields = (
+            f"{name}={list(value.shape) if isinstance(value, Tensor) else value}"
+            for name, value in values
+            if value is not None and value is not False and not (type(value) is tuple and not value)
+        )
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse all but a change of precision, which the complex fields then follow.
+
+        Lightning's ``64-true`` converts a copy of a batch field by field, and only the real ones.
+        """
+        old, shape = pytree.tree_flatten(getattr(self, name, None))
+        new, new_shape = pytree.tree_flatten(value)
+        changed = [(a, b) for a, b in zip(old, new, strict=False) if a is not b]
+        if name not in self._names or shape != new_shape or not all(map(_recast, changed)):
+            raise dataclasses.FrozenInstanceError(f"cannot assign to {name!r}: use replace()")
+        if any(tensor.dtype.to_real() == torch.float64 for _, tensor in changed):
+            vars(self).update(vars(self.to(torch.float64)))
+
+    @classmethod
+    def _unflatten(cls, children: Iterable[Any], context: Any) -> Self:
+        names, static = context
+        record = object.__new__(cls)  # Transforms pass leaves that would fail the checks.
+        for name, value in (*static, *zip(names, children, strict=True)):
+            object.__setattr__(record, name, value)
+        return record
+
+
+def _recast(pair: tuple[Any, Any]) -> bool:
+    """Whether the second can be the first, moved to double precision or not yet moved."""
+    old, new = pair
+    if not (isinstance(old, Tensor) and isinstance(new, Tensor) and old.shape == new.shape):
+        return False
+    precisions = {old.dtype.to_real(), new.dtype.to_real()}
+    return precisions <= {torch.float32, torch.float64} and (
+        len(precisions) == 2 or (torch.float64 in precisions and torch.equal(old, new))
+    )
+
+
+def _flatten(record: Record) -> tuple[list[Any], Any]:
+    fields = [(name, getattr(record, name)) for name in record._names]
+    static = [name in record._static or value is None for name, value in fields]
+    kept = [field for field, fixed in zip(fields, static, strict=True) if not fixed]
+    fixed = tuple(field for field, fixed in zip(fields, static, strict=True) if fixed)
+    return [value for _, value in kept], (tuple(name for name, _ in kept), fixed)
+
+
+def _flatten_with_keys(record: Record) -> tuple[list[tuple[Any, Any]], Any]:
+    children, context = _flatten(record)
+    return list(zip(map(pytree.GetAttrKey, context[0]), children, strict=True)), context
+
+
+def _collate(records: list[Record], **_: Any) -> Record:
+    return pytree.tree_map(lambda *tensors: torch.stack(tensors), *records)
+
+
+collate.default_collate_fn_map[Record] = _collate
+
+
+def rebatch(tree: Tree, old: Sequence[int], new: Sequence[int]) -> Tree:
+    """Reshape the batch axes of every tensor in a record, or in any nest of records."""
+    return pytree.tree_map(lambda tensor: tensor.reshape((*new, *tensor.shape[len(old) :])), tree)
+
+
+def choose(condition: Tensor, first: Tree, second: Tree) -> Tree:
+    """For each network of a batch, all of ``first`` if ``condition`` holds, else of ``second``."""
+
+    def pick(a: Tensor, b: Tensor) -> Tensor:
+        if a is b:
+            return a
+        return torch.where(condition.view(*condition.shape, *[1] * (a.ndim - condition.ndim)), a, b)
+
+    return pytree.tree_map(pick, first, second)
