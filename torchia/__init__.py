@@ -6,6 +6,7 @@ from torchia.files.layout import Channels, arrange
 from torchia.files.pipelines import load, save
 from torchia.files.reader import read_channels
 from torchia.fusion.fused import fuse
+from torchia.fusion.purity import pure
 from torchia.network.records import CSI, Design, Memory, State
 from torchia.pipeline import Pipeline
 from torchia.stages.inner import SLNRBeamformer
@@ -35,6 +36,7 @@ __all__ = [
     "fuse",
     "load",
     "metrics",
+    "pure",
     "read_channels",
     "read_design",
     "save",

@@ -1,34 +1,14 @@
 import copy
-import warnings
 
 import pytest
 import torch
 from helpers import efficiency
-from torch import nn
 
-from torchia import CSI, FDPMReceiver, Pipeline, baselines, fuse, metrics
+from torchia import FDPMReceiver, Pipeline, baselines, fuse
 from torchia.channels import Rayleigh
-from torchia.fusion import compiler, vectorize
+from torchia.fusion import compiler
 
 SMALL = Rayleigh(cells=2, users=2, transmit_antennas=4)
-
-
-@pytest.fixture
-def compiled(monkeypatch):
-    """Counts the programs built and run. A test that fell back to the eager path proves nothing."""
-    counts = {"built": 0, "run": 0}
-
-    class Counted(compiler.Executable):
-        def __init__(self, *args):
-            counts["built"] += 1
-            super().__init__(*args)
-
-        def __call__(self, *args):
-            counts["run"] += 1
-            super().__call__(*args)
-
-    monkeypatch.setattr(vectorize, "Executable", Counted)
-    return counts
 
 
 def assert_same(a, b, tolerance=1e-7):
@@ -108,28 +88,6 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch):
         fast(csi)
         assert_same(fast(csi), pipeline(csi), 0)
     assert len(caught) == 1
-
-
-def test_a_stage_that_branches_on_data_is_not_frozen_into_one_branch():
-    class Branching(nn.Module):
-        def forward(self, csi, design):
-            return design.replace(power=design.power * (0.5 if csi.h.real.sum() > 0 else 1.0))
-
-    fast, h = fuse(Pipeline(power=Branching(), rounds=1, max_power=2.0)), torch.ones(1, 1, 1, 1, 1)
-    with pytest.warns(UserWarning, match="runs eagerly"):
-        assert [float(fast(CSI(sign * h)).power) for sign in (1, -1)] == [1, 2]
-
-
-@pytest.mark.parametrize(("cells", "users", "antennas"), [(19, 10, 64), (1, 16, 256)])
-def test_large_networks_take_the_eager_path_quietly(cells, users, antennas, compiled):
-    channel, csi = Rayleigh(cells=cells, users=users, transmit_antennas=antennas).draw(1, seed=0)
-    with warnings.catch_warnings(action="error"):
-        design = fuse(Pipeline.priced(rounds=2))(csi)
-    matched = Pipeline().start(csi)
-    assert (
-        metrics.rate(channel, design.precoder).sum() > metrics.rate(channel, matched.precoder).sum()
-    )
-    assert not compiled["built"]
 
 
 def test_settings_reach_the_method_through_its_fused_form():

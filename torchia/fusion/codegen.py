@@ -1,132 +1,225 @@
-"""Prints a program as C++ kernels, and a schedule that calls them on a shared workspace.
+"""Prints a program as C++ kernels, and a schedule that calls them.
 
 Loops that differ only in their buffers share a kernel, so more rounds cost no more compiling.
 """
 
-from collections import defaultdict
+import itertools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchia.fusion.loops import Access, Expression, Formula, Loop, Program
-from torchia.fusion.operations import PRODUCT
+import numpy as np
 
-TILE = 4
-"""How many sums run side by side, to share their loads and hide the latency of adding."""
+from torchia.fusion.loops import (
+    Access,
+    Expression,
+    Formula,
+    Loop,
+    Op,
+    Program,
+    Routine,
+    hermitian_axes,
+)
+from torchia.fusion.placement import Space, place
+from torchia.fusion.tiling import Tiling, choose_tiling
+
+_ARITHMETIC = {Op.ADD: "+", Op.SUB: "-", Op.MUL: "*", Op.DIV: "/"}
+_COMPARISONS = {Op.EQ: "==", Op.NE: "!=", Op.LT: "<", Op.LE: "<="}
+_FIRST = {Op.ADD: "ZERO", Op.MAX: "-HUGE_R", Op.MIN: "HUGE_R"}
+_MARKS = {None: -1, Op.ADD: -2, Op.MAX: -3, Op.MIN: -4}
+"""What ends a run of kernels in the schedule: the program's end, or a reduction over the band."""
+
+
+class Port(NamedTuple):
+    """A lane's slots for an input or output. In the tensor, ``run`` of them lie in a row."""
+
+    address: int
+    size: int
+    run: int
+    per_subband: bool
 
 
 class Code(NamedTuple):
-    """``schedule`` lists, for each loop, its kernel and then where each of its operands lies."""
+    """All that running a program takes. ``schedule`` lists each kernel and its operands' places.
+
+    ``scratch``, ``block`` and ``exchange`` count slots, and ``work`` is a rough count of the vector
+    operations in one block.
+    """
 
     source: str
-    schedule: list[int]
-    addresses: dict[int, int]
-    workspace: int
+    schedule: np.ndarray
+    constants: np.ndarray
+    inputs: list[Port]
+    outputs: list[Port]
+    scratch: int
+    block: int
+    exchange: int
+    subbands: int
+    work: int
+    eager_calls: int
 
 
-def generate(program: Program) -> Code:
-    addresses, workspace = _place(program)
-    kernels: dict[Loop, int] = {}
-    schedule = []
+def generate(program: Program, registers: int) -> Code:
+    placement = place(program)
+    numbers: dict[tuple[Loop, tuple[bool, ...], bool], int] = {}
+    schedule, lines, exchange = [], [], 0
     for loop in program.loops:
-        operands = {a: n for n, a in enumerate(dict.fromkeys([*loop.targets, *loop.reads]))}
+        operands = {access: number for number, access in enumerate(dict.fromkeys(loop.accesses))}
         pattern = loop.map_accesses(lambda a, n=operands: Access(n[a], 0, *a[2:]))  # type: ignore[misc]
-        schedule.append(kernels.setdefault(pattern, len(kernels)))
-        schedule.extend(addresses[access.buffer] + access.offset for access in operands)
-    bodies = [_kernel(loop) for loop in kernels]
-    lines = [f"KERNEL(k{number}) {{\n{body}}}" for number, body in enumerate(bodies)]
-    table = ", ".join(f"k{number}" for number in range(len(kernels)))
-    lines.append(f"const Kernel KERNELS[] = {{{table}}};")
-    return Code("\n".join(lines), schedule, addresses, workspace)
+        uniform = tuple(placement.places[a.buffer][0] is Space.UNIFORM for a in operands)
+        key = pattern, uniform, hermitian_axes(loop) is not None
+        if key not in numbers:
+            numbers[key] = len(numbers)
+            sums = loop.reduction and 0 in loop.targets[0].strides
+            kernel = _Kernel(pattern, uniform, choose_tiling(loop, registers) if sums else None)
+            lines.append(f"KERNEL(k{numbers[key]}) {{\n{kernel.body()}\n}}")
+        schedule.append(numbers[key])
+        schedule.extend(placement.address(a.buffer, a.offset) for a in operands)
+        if loop.across_band:
+            buffer = loop.targets[0].buffer
+            size = program.buffer_sizes[buffer]
+            schedule += (_MARKS[loop.reduction], placement.address(buffer), size)
+            exchange = max(exchange, size)
+    lines.append(f"const Kernel KERNELS[] = {{{''.join(f'k{n}, ' for n in numbers.values())}0}};")
 
+    def port(buffer: int) -> Port:
+        if buffer not in placement.places:
+            return Port(0, 0, 0, False)
+        size, run = program.buffer_sizes[buffer], program.band_strides.get(buffer)
+        return Port(placement.address(buffer), size, run or size, run is not None)
 
-def _place(program: Program) -> tuple[dict[int, int], int]:
-    """Lay buffers out, reusing the most recently freed place so that the work stays in cache."""
-    touched = [[a.buffer for a in (*loop.targets, *loop.reads)] for loop in program.loops]
-    last_use = {buffer: index for index, buffers in enumerate(touched) for buffer in buffers}
-    lasting = {*program.constants, *program.outputs}
-    addresses: dict[int, int] = {}
-    free: dict[int, list[int]] = defaultdict(list)
-    end = 0
-
-    def place(buffer: int) -> None:
-        nonlocal end
-        size = program.buffer_sizes[buffer]
-        if free[size]:
-            addresses[buffer] = free[size].pop()
-        else:
-            addresses[buffer], end = end, end + size
-
-    for buffer in (*(c for c in program.constants if c in last_use), *program.inputs):
-        place(buffer)
-    for index, buffers in enumerate(touched):
-        for buffer in buffers:
-            if buffer not in addresses:
-                place(buffer)
-        for buffer in dict.fromkeys(buffers):
-            if last_use[buffer] == index and buffer not in lasting:
-                free[program.buffer_sizes[buffer]].append(addresses[buffer])
-    for buffer in program.outputs:
-        addresses.setdefault(buffer, 0)  # An empty output is never written.
-    return addresses, end
-
-
-def _kernel(loop: Loop) -> str:
-    count = len({*loop.targets, *loop.reads})
-    pointers = " ".join(f"R* p{n} = w + at[{n}];" for n in range(count))
-    indices = [f"i{axis}" for axis in range(len(loop.sizes))]
-    axes = list(range(len(loop.sizes)))
-    if loop.routine:
-        assert isinstance(loop.value, Formula)
-        places = ", ".join("&" + _text(a, indices) for a in (*loop.reads, *loop.targets))
-        body = f"{_nest(loop, axes)}{loop.value.template}({places});"
-    elif loop.reduction is None:
-        body = (
-            f"{_nest(loop, axes)}{_text(loop.targets[0], indices)} = {_text(loop.value, indices)};"
-        )
-    else:
-        body = _reduction(loop, indices)
-    return f"  {pointers}\n  {body}\n  return at + {count};\n"
-
-
-def _reduction(loop: Loop, indices: list[str]) -> str:
-    target = loop.targets[0]
-    kept = [axis for axis, stride in enumerate(target.strides) if stride]
-    summed = [axis for axis, stride in enumerate(target.strides) if not stride]
-
-    def tile_of(axis: int) -> int:
-        return max(n for n in range(1, TILE + 1) if loop.sizes[axis] % n == 0)
-
-    tile = 1
-    if kept:
-        axis = max(kept, key=lambda a: (any(not r.strides[a] for r in loop.reads), tile_of(a), a))
-        tile, indices[axis] = tile_of(axis), f"(i{axis} * {tile_of(axis)} + t)"
-        sizes = tuple(n // tile if a == axis else n for a, n in enumerate(loop.sizes))
-        loop = loop._replace(sizes=sizes)
-
-    value = loop.value
-    if loop.reduction != "sum":
-        update = f"total[t] = {loop.reduction}(total[t], {_text(value, indices)});"
-    elif isinstance(value, Formula) and value.template == PRODUCT:
-        left, right = (_text(operand, indices) for operand in value.operands)
-        update = f"add_product(total[t], {left}, {right});"
-    else:
-        update = f"total[t] = total[t] + {_text(value, indices)};"
-    first = {"sum": "ZERO", "max": "-HUGE_R", "min": "HUGE_R"}[str(loop.reduction)]
-    each = f"UNROLLED for (int t = 0; t < {tile}; ++t)"
-    return (
-        f"{_nest(loop, kept)}{{\n    {'C' if target.is_complex else 'R'} total[{tile}];\n"
-        f"    {each} total[t] = {first};\n"
-        f"    {_nest(loop, summed)}{each} {update}\n"
-        f"    {each} {_text(target, indices)} = total[t];\n  }}"
+    return Code(
+        "\n".join(lines),
+        np.array([*schedule, _MARKS[None]], dtype=np.int32),
+        placement.constants,
+        [port(buffer) for buffer in program.inputs],
+        [port(buffer) for buffer in program.outputs],
+        placement.scratch,
+        placement.block,
+        exchange,
+        program.subbands,
+        sum(map(work, program.loops)),
+        program.eager_calls,
     )
 
 
-def _nest(loop: Loop, axes: list[int]) -> str:
-    return "".join(f"for (long i{a} = 0; i{a} < {loop.sizes[a]}; ++i{a}) " for a in axes)
+def work(loop: Loop) -> int:
+    each = 1
+    if loop.routine:
+        each = loop.routine.form[0] ** 2 * loop.routine.form[:2][-1]
+    return loop.iterations * each * (4 if loop.value.is_complex else 2)
 
 
-def _text(expression: Expression, indices: list[str]) -> str:
-    if isinstance(expression, Formula):
-        return expression.template.format(*(_text(x, indices) for x in expression.operands))
-    terms = zip(indices, expression.strides, strict=True)
-    position = "".join(f" + {index} * {stride}" for index, stride in terms if stride)
-    return f"{'as_complex' if expression.is_complex else '*'}(p{expression.buffer}{position})"
+class _Kernel:
+    """Prints one loop, whose buffers are numbered by their place among the kernel's operands."""
+
+    def __init__(self, loop: Loop, uniform: Sequence[bool], tiling: Tiling | None) -> None:
+        self.loop, self.uniform, self.tiling = loop, uniform, tiling
+
+    def body(self) -> str:
+        loop = self.loop
+        pointers = " ".join(
+            f"{'UNIFORM' if uniform else 'OPERAND'}({number});"
+            for number, uniform in enumerate(self.uniform)
+        )
+        nest = self._nest(range(len(loop.sizes)))
+        if isinstance(loop.value, Formula) and isinstance(loop.value.op, Routine):
+            kind, form = loop.value.op
+            places = ", ".join("&" + self._text(a, {}) for a in (*loop.reads, *loop.targets))
+            work = f"{nest}{kind}<{', '.join(map(str, form))}>({places});"
+        elif self.tiling is None:
+            work = f"{nest}{self._text(loop.targets[0], {})} = {self._text(loop.value, {})};"
+        else:
+            work = self._reduction(self.tiling)
+        return f"  {pointers}\n  {work}\n  return at + {len(self.uniform)};"
+
+    def _reduction(self, tiling: Tiling) -> str:
+        tiles, sizes = tiling.tiles, self.loop.sizes
+        ranges = (range(count) for count in tiles.values())
+        shifts = [dict(zip(tiles, shift, strict=True)) for shift in itertools.product(*ranges)]
+
+        def opening(axis: int, stop: object) -> str:
+            n, last = f"n{axis}", sizes[axis] - tiles[axis]
+            index = f"{n} < {last} ? {n} : {last}" if sizes[axis] % tiles[axis] else n
+            head = f"for (long {n} = 0; {n} < {stop}; {n} += {tiles[axis]})"
+            return f"{head} {{ long i{axis} = {index}; "
+
+        nest = [opening(axis, sizes[axis]) for axis in tiles]
+        if not tiling.mirrored:
+            return f"{''.join(nest)}{{\n{self._sums(shifts)}  }}{'}' * len(nest)}"
+        row, column = list(tiles)[-2:]
+        below = ""
+        if sizes[row] > tiles[row]:
+            below = f"{opening(column, f'n{row}')}\n{self._sums(shifts, (row, column))}  }}"
+        lower = [shift for shift in shifts if shift[column] <= shift[row]]
+        diagonal = f"long i{column} = i{row};\n{self._sums(lower, (row, column), on_diagonal=True)}"
+        return f"{''.join(nest[:-1])}{below} {diagonal}  {'}' * len(nest[:-1])}"
+
+    def _sums(
+        self,
+        shifts: list[dict[int, int]],
+        mirror: tuple[int, int] | None = None,
+        on_diagonal: bool = False,
+    ) -> str:
+        """One tile: a sum in registers for each of ``shifts``, and then their stores."""
+        loop, target = self.loop, self.loop.targets[0]
+        assert loop.reduction is not None
+        summed = [axis for axis, stride in enumerate(target.strides) if not stride]
+        # With too few sums to hide the latency of adding, each takes its terms in strands.
+        wanted = 4 // (len(shifts) * (1 + target.is_complex)) if loop.sizes[summed[-1]] > 4 else 1
+        strands = math.gcd(loop.sizes[summed[-1]], max(wanted, 1))
+        starts, updates, stores = [], [], []
+        for number, shift in enumerate(shifts):
+            names = [f"t{number}_{strand}" for strand in range(strands)]
+            for strand, name in enumerate(names):
+                starts.append(
+                    f"{'C' if target.is_complex else 'R'} {name} = {_FIRST[loop.reduction]};"
+                )
+                updates.append(self._update(name, shift | {summed[-1]: strand}))
+            stores += [f"{names[0]} = {loop.reduction}({names[0]}, {x});" for x in names[1:]]
+            if mirror and on_diagonal and shift[mirror[0]] == shift[mirror[1]]:
+                stores.append(f"{self._text(target, shift)} = real({names[0]});")
+                continue
+            stores.append(f"{self._text(target, shift)} = {names[0]};")
+            if mirror:
+                strides, (i, j) = list(target.strides), mirror
+                strides[i], strides[j] = strides[j], strides[i]
+                stores.append(f"{self._text(target.along(strides), shift)} = conj({names[0]});")
+        nest = self._nest(summed[:-1]) + self._nest(summed[-1:], strands)
+        lines = (" ".join(starts), f"{nest}{{", *updates, "}", " ".join(stores))
+        return "".join(f"    {line}\n" for line in lines)
+
+    def _update(self, total: str, shift: dict[int, int]) -> str:
+        value = self.loop.value
+        if self.loop.reduction is Op.ADD and isinstance(value, Formula) and value.op is Op.MUL:
+            left, right = (self._text(operand, shift) for operand in value.operands)
+            return f"add_product({total}, {left}, {right});"
+        return f"{total} = {self.loop.reduction}({total}, {self._text(value, shift)});"
+
+    def _nest(self, axes: Sequence[int], step: int = 1) -> str:
+        sizes = self.loop.sizes
+        return "".join(f"for (long i{a} = 0; i{a} < {sizes[a]}; i{a} += {step}) " for a in axes)
+
+    def _text(self, value: Expression, shift: dict[int, int]) -> str:
+        """The value at the loop's indices, each moved on by its ``shift``."""
+        if isinstance(value, Access):
+            terms = [f"i{axis} * {stride}" for axis, stride in enumerate(value.strides) if stride]
+            moved = sum(value.strides[axis] * count for axis, count in shift.items())
+            place = " + ".join([f"p{value.buffer}", *terms, str(moved)])
+            return f"{'complex_at' if value.is_complex else 'real_at'}({place})"
+        if value.op in _COMPARISONS:
+            return f"truth({self._condition(value, shift)})"
+        if value.op is Op.SELECT:
+            condition, *branches = value.operands
+            texts = [self._condition(condition, shift), *(self._text(x, shift) for x in branches)]
+        else:
+            texts = [self._text(operand, shift) for operand in value.operands]
+        if isinstance(value.op, Op) and value.op in _ARITHMETIC:
+            return f"({texts[0]} {_ARITHMETIC[value.op]} {texts[1]})"
+        return f"{value.op}({', '.join(texts)})"
+
+    def _condition(self, value: Expression, shift: dict[int, int]) -> str:
+        if isinstance(value, Formula) and isinstance(value.op, Op) and value.op in _COMPARISONS:
+            left, right = (self._text(operand, shift) for operand in value.operands)
+            return f"{left} {_COMPARISONS[value.op]} {right}"
+        return f"{self._text(value, shift)} != ZERO"

@@ -7,6 +7,7 @@ from torch import nn
 
 from torchia import checks
 from torchia.checks import TensorLike
+from torchia.fusion.purity import Description
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method, require_csi
 from torchia.network.records import CSI, Design, with_state
@@ -70,12 +71,23 @@ class Fused(nn.Module):
         # The method itself explains a mismatch; and a caller's generator has state to advance.
         if generator is not None or any(shape != batch for shape in shapes):
             return module(csi, design, generator=generator, **tensors)
-        if module is self.method and self.method._rounds_alike and self.method.rounds > BLOCK:
+        if module is self.method and _runs_in_stretches(self.method):
             for first in range(0, self.method.rounds, BLOCK):
                 block = _Block(self.method, first)
                 design = self._vectorize(block, batch, csi, design, tensors["max_power"])
             return design
         return self._vectorize(module, batch, csi, design, **tensors)
+
+
+def _runs_in_stretches(method: Method) -> bool:
+    """Stretches bypass ``forward`` and its hooks, so there must be nothing else to them."""
+    if method.rounds <= BLOCK or not method._rounds_alike:
+        return False
+    try:
+        Description(method)
+    except Exception:
+        return False
+    return type(method).forward is Method.forward
 
 
 class _Block(nn.Module):

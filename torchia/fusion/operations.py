@@ -1,166 +1,219 @@
-"""The fused form of each PyTorch operation. A rule takes the recorder, result and arguments.
+"""The fused form of each PyTorch operation. A rule takes the recorder, result and arguments."""
 
-Booleans are the numbers 0 and 1. The functions in the templates are those of ``runtime.hpp``.
-"""
-
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchia.fusion.loops import Formula, Loop, TooBig, Unsupported, map_leaves
-from torchia.fusion.recorder import Recorder
-
-PRODUCT = "({0} * {1})"
-MAX_EIGH = 16
-"""The largest matrix on which Jacobi's method in lanes beats LAPACK."""
-
-_FUNCTIONS = ("abs", "sqrt", "exp", "log", "log1p", "log2", "log10", "tanh", "sin", "cos", "sgn")
-_COMPARISONS = {"eq": "==", "ne": "!=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
-_TEMPLATES = {
-    **{name: f"{name}({{0}})" for name in _FUNCTIONS},
-    **{name: f"truth({{0}} {sign} {{1}})" for name, sign in _COMPARISONS.items()},
-    "mul": PRODUCT,
-    "neg": "(-{0})",
-    "reciprocal": "(ONE / {0})",
-    "rsqrt": "(ONE / sqrt({0}))",
-    "sigmoid": "(ONE / (ONE + exp(-{0})))",
-    "relu": "max({0}, ZERO)",
-    "maximum": "max({0}, {1})",
-    "minimum": "min({0}, {1})",
-    "clamp_min": "max({0}, {1})",
-    "clamp_max": "min({0}, {1})",
-    "where": "select({0}, {1}, {2})",
-    "masked_fill": "select({1}, {2}, {0})",
-    "complex": "C({0}, {1})",
-    "conj_physical": "conj({0})",
-    "_conj_physical": "conj({0})",
-    "isnan": "truth({0} != {0})",
-    "logical_and": "truth(({0} != ZERO) & ({1} != ZERO))",
-    "logical_or": "truth(({0} != ZERO) | ({1} != ZERO))",
-    "logical_not": "truth({0} == ZERO)",
-    "tanh_backward": "({0} * (ONE - {1} * {1}))",
-    "sigmoid_backward": "({0} * {1} * (ONE - {1}))",
-    "threshold": "select(truth({0} <= {1}), {2}, {0})",
-    "threshold_backward": "select(truth({1} <= {2}), ZERO, {0})",
-}
-_LOGIC = {"bitwise_and": PRODUCT, "bitwise_or": "max({0}, {1})", "bitwise_not": "(ONE - {0})"}
+from torchia.fusion import indexing
+from torchia.fusion.loops import Access, Loop, Op, Unsupported, map_leaves
+from torchia.fusion.recorder import Operand, Recorder
 
 
-def _pointwise(template: str, recorder: Recorder, out: Tensor, *operands: Any) -> None:
-    if out.is_complex() and template.startswith(_FUNCTIONS) and not template.startswith("sgn"):
-        raise Unsupported(f"{template.partition('(')[0]} has no fused form for complex numbers")
-    recorder.assign(out, template, *operands)
+def _truth(x: Any) -> Operand:
+    return x if isinstance(x, Tensor) and x.dtype == torch.bool else Op.NE(x, 0)
 
 
-def _logic(template: str, recorder: Recorder, out: Tensor, *operands: Any) -> None:
-    if out.dtype != torch.bool:
-        raise Unsupported("integer bit operations have no fused form")
-    recorder.assign(out, template, *operands)
-
-
-def _sum_of_two(sign: str, recorder: Recorder, out: Tensor, a: Any, b: Any, alpha: Any = 1) -> None:
-    if out.dtype == torch.bool:
-        recorder.assign(out, "max({0}, {1})", a, b)
-    elif alpha == 1:
-        recorder.assign(out, f"({{0}} {sign} {{1}})", a, b)
-    else:
-        recorder.assign(out, f"({{0}} {sign} {{1}} * {{2}})", a, b, alpha)
-
-
-def _rsub(recorder: Recorder, out: Tensor, a: Any, b: Any, alpha: Any = 1) -> None:
-    _sum_of_two("-", recorder, out, b, a, alpha)
-
-
-def _div(recorder: Recorder, out: Tensor, a: Any, b: Any, rounding_mode: str | None = None) -> None:
+def _div(a: Any, b: Any, rounding_mode: str | None = None) -> Operand:
     if rounding_mode is not None:
         raise Unsupported("rounded division has no fused form")
-    recorder.assign(out, "({0} / {1})", a, b)
+    return Op.DIV(a, b)
 
 
-def _pow(recorder: Recorder, out: Tensor, base: Any, exponent: Any) -> None:
-    if not isinstance(exponent, Tensor) and exponent in range(5):
-        recorder.assign(out, "(" + " * ".join(["{0}"] * int(exponent) or ["ONE"]) + ")", base)
-    elif out.is_complex():
-        raise Unsupported("powers of complex numbers have no fused form")
-    else:
-        recorder.assign(out, "pow({0}, {1})", base, exponent)
+def _pow(base: Any, exponent: Any) -> Operand:
+    if not isinstance(exponent, int | float) or abs(exponent) not in (0, 0.5, 1, 2, 3, 4):
+        return Op.POW(base, exponent)
+    if exponent < 0:
+        return Op.DIV(1, _pow(base, -exponent))
+    return Op.SQRT(base) if exponent == 0.5 else reduce(Op.MUL, [base] * int(exponent), 1)
 
 
-def _clamp(recorder: Recorder, out: Tensor, x: Tensor, min: Any = None, max: Any = None) -> None:
-    template = "{0}" if min is None else "max({0}, {1})"
-    template = template if max is None else f"min({template}, {{2}})"
-    recorder.assign(out, template, x, x if min is None else min, x if max is None else max)
+def _exp(x: Tensor) -> Operand:
+    return _polar(Op.EXP(Op.REAL(x)), Op.IMAG(x)) if x.is_complex() else Op.EXP(x)
+
+
+def _polar(radius: Operand, angle: Operand) -> Operand:
+    return Op.MUL(Op.COMPLEX(Op.COS(angle), Op.SIN(angle)), radius)
+
+
+def _clamp(x: Any, min: Any = None, max: Any = None) -> Operand:
+    x = x if min is None else Op.MAX(x, min)
+    return x if max is None else Op.MIN(x, max)
+
+
+def _nan_to_num(x: Tensor, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Operand:
+    largest = torch.finfo(x.dtype).max
+    value = Op.SELECT(Op.LT(largest, x), largest if posinf is None else posinf, x)
+    value = Op.SELECT(Op.LT(x, -largest), -largest if neginf is None else neginf, value)
+    return Op.SELECT(Op.NE(x, x), nan or 0, value)
+
+
+_SAME_NAME = ("mul", "neg", "abs", "sgn", "sqrt", "expm1", "log", "log1p", "tanh", "erf", "sin")
+_POINTWISE: dict[str, Callable[..., Operand]] = {
+    **{name: Op(name) for name in (*_SAME_NAME, "cos", "atan2", "floor", "complex")},
+    **{name: Op(name) for name in ("eq", "ne", "lt", "le")},
+    "gt": lambda a, b: Op.LT(b, a),
+    "ge": lambda a, b: Op.LE(b, a),
+    "sub": lambda a, b, alpha=1: Op.SUB(a, Op.MUL(b, alpha)),
+    "rsub": lambda a, b, alpha=1: Op.SUB(b, Op.MUL(a, alpha)),
+    "div": _div,
+    "pow": _pow,
+    "exp": _exp,
+    "polar": _polar,
+    "angle": lambda x: Op.ATAN2(Op.IMAG(x), Op.REAL(x)),
+    "sign": Op.SGN,
+    "ceil": lambda x: Op.NEG(Op.FLOOR(Op.NEG(x))),
+    "exp2": lambda x: Op.EXP(Op.MUL(x, math.log(2))),
+    "log2": lambda x: Op.MUL(Op.LOG(x), 1 / math.log(2)),
+    "log10": lambda x: Op.MUL(Op.LOG(x), 1 / math.log(10)),
+    "reciprocal": lambda x: Op.DIV(1, x),
+    "rsqrt": lambda x: Op.DIV(1, Op.SQRT(x)),
+    "sigmoid": lambda x: Op.DIV(1, Op.ADD(1, Op.EXP(Op.NEG(x)))),
+    "relu": lambda x: Op.MAX(x, 0),
+    "lerp": lambda a, b, share: Op.SELECT(
+        Op.LT(Op.ABS(share), 0.5),  # Exact at both ends.
+        Op.ADD(a, Op.MUL(share, Op.SUB(b, a))),
+        Op.SUB(b, Op.MUL(Op.SUB(1, share), Op.SUB(b, a))),
+    ),
+    "addcmul": lambda x, a, b, value=1: Op.ADD(x, Op.MUL(Op.MUL(a, value), b)),
+    "addcdiv": lambda x, a, b, value=1: Op.ADD(x, Op.DIV(Op.MUL(a, value), b)),
+    "maximum": Op.MAX,
+    "minimum": Op.MIN,
+    "clamp": _clamp,
+    "clamp_min": Op.MAX,
+    "clamp_max": Op.MIN,
+    "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
+    "where": Op.SELECT,
+    "masked_fill": lambda x, mask, value: Op.SELECT(mask, value, x),
+    "nan_to_num": _nan_to_num,
+    "conj_physical": Op.CONJ,
+    "_conj_physical": Op.CONJ,
+    "isnan": lambda x: Op.NE(x, x),
+    "isinf": lambda x: Op.EQ(Op.ABS(x), math.inf),
+    "logical_and": lambda a, b: Op.MUL(_truth(a), _truth(b)),
+    "logical_or": lambda a, b: Op.MAX(_truth(a), _truth(b)),
+    "logical_xor": lambda a, b: Op.NE(_truth(a), _truth(b)),
+    "logical_not": lambda x: Op.EQ(x, 0),
+    "threshold": lambda x, bound, value: Op.SELECT(Op.LE(x, bound), value, x),
+    "threshold_backward": lambda grad, x, bound: Op.SELECT(Op.LE(x, bound), 0, grad),
+    "hardtanh_backward": lambda grad, x, low, high: Op.SELECT(
+        Op.MUL(Op.LT(low, x), Op.LT(x, high)), grad, 0
+    ),
+    "tanh_backward": lambda grad, y: Op.MUL(grad, Op.SUB(1, Op.MUL(y, y))),
+    "sigmoid_backward": lambda grad, y: Op.MUL(Op.MUL(grad, y), Op.SUB(1, y)),
+    "fill": lambda _, value: value,
+    "zero": lambda _: 0,
+    "tril": lambda x, diagonal=0: Op.SELECT(torch.ones(x.shape[-2:]).tril(diagonal), x, 0),
+    "triu": lambda x, diagonal=0: Op.SELECT(torch.ones(x.shape[-2:]).triu(diagonal), x, 0),
+}
+
+
+def _pointwise(form: Any, recorder: Recorder, out: Tensor, *args: Any, **kwargs: Any) -> None:
+    recorder.assign(out, form(*args, **kwargs))
+
+
+def _logic(name: str, recorder: Recorder, out: Tensor, *operands: Any) -> None:
+    if out.dtype != torch.bool:
+        raise Unsupported("integer bit operations have no fused form")
+    recorder.assign(out, _POINTWISE[f"logical_{name}"](*operands))
+
+
+def _add(recorder: Recorder, out: Tensor, a: Any, b: Any, alpha: Any = 1) -> None:
+    recorder.assign(out, (Op.MAX if out.dtype == torch.bool else Op.ADD)(a, Op.MUL(b, alpha)))
 
 
 def _convert(recorder: Recorder, out: Tensor, x: Tensor, *_: Any, **__: Any) -> None:
-    if out.dtype in (torch.int32, torch.int64) and x.is_floating_point():
-        raise Unsupported("rounding to integers has no fused form")
-    recorder.assign(out, "truth({0} != ZERO)" if out.dtype == torch.bool else "{0}", x)
+    if out.dtype == torch.bool:
+        recorder.assign(out, _truth(x))
+    elif out.is_floating_point() or out.is_complex() or x.dtype in (torch.bool, out.dtype):
+        recorder.assign(out, x)
+    else:
+        raise Unsupported("conversion to integers has no fused form")
 
 
 def _reduce(
-    kind: str, recorder: Recorder, out: Tensor, x: Tensor, dim: Any = None, *_: Any, **__: Any
+    op: Op, recorder: Recorder, out: Tensor, x: Tensor, dim: Any = None, *_: Any, **__: Any
 ) -> None:
-    dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)
-    dims = {d % max(x.ndim, 1) for d in dims}
-    if not x.numel():
-        recorder.assign(out, "{0}", 0.0)
-        return
-    kept = out.view([1 if axis in dims else size for axis, size in enumerate(x.shape)])
-    value = recorder.read(x, x.shape)
-    if kind == "mean":
-        kind, value = (
-            "sum",
-            Formula(PRODUCT, (value, recorder.read(out.numel() / x.numel(), x.shape))),
-        )
-    elif out.dtype == torch.bool:
-        value = Formula("truth({0} != ZERO)", (value,))
-    reduction = kind if out.numel() < x.numel() else None
-    recorder.emit(Loop(tuple(x.shape), (recorder.access(kept, x.shape),), value, reduction))
+    recorder.reduce(_kept(out, x, dim), _truth(x) if out.dtype == torch.bool else x, x.shape, op)
+
+
+def _mean(recorder: Recorder, out: Tensor, x: Tensor, dim: Any = None, *_: Any, **__: Any) -> None:
+    total = recorder.new(out.shape, out.dtype)
+    _reduce(Op.ADD, recorder, total, x, dim)
+    recorder.assign(out, Op.MUL(total, out.numel() / x.numel() if x.numel() else math.nan))
+
+
+def _vector_norm(
+    recorder: Recorder,
+    out: Tensor,
+    x: Tensor,
+    order: float = 2,
+    dim: Any = None,
+    *_: Any,
+    **__: Any,
+) -> None:
+    if order in (1, math.inf):
+        recorder.reduce(_kept(out, x, dim), Op.ABS(x), x.shape, Op.ADD if order == 1 else Op.MAX)
+    elif order == 2:
+        total = recorder.new(out.shape)
+        recorder.reduce(_kept(total, x, dim), Op.REAL(Op.MUL(x, Op.CONJ(x))), x.shape, Op.ADD)
+        recorder.assign(out, Op.SQRT(total))
+    else:
+        raise Unsupported(f"the norm of order {order} has no fused form")
+
+
+def _kept(out: Tensor, x: Tensor, dim: Any) -> Tensor:
+    """``out`` with the reduced axes of ``x`` in place, at size one."""
+    dims = {d % max(x.ndim, 1) for d in ([dim] if isinstance(dim, int) else dim or range(x.ndim))}
+    return out.view([1 if axis in dims else size for axis, size in enumerate(x.shape)])
 
 
 def _matmul(recorder: Recorder, out: Tensor, a: Tensor, b: Tensor) -> None:
-    shape = (*a.shape, b.shape[-1])
-
-    def read(x: Tensor, axis: int) -> Any:
-        def widen(access: Any) -> Any:
-            strides = list(access.strides)
-            strides.insert(len(shape) + axis, 0)
-            return access._replace(strides=tuple(strides))
-
-        return map_leaves(recorder.read(x, x.shape), widen)
-
-    if not a.shape[-1]:
-        recorder.assign(out, "{0}", 0.0)
-    value = Formula(PRODUCT, (read(a, -1), read(b, -3)))
-    recorder.emit(Loop(shape, (read(out, -2),), value, "sum" if a.shape[-1] > 1 else None))
+    product = Op.MUL(a.unsqueeze(-1), b.unsqueeze(-3))
+    recorder.reduce(out.unsqueeze(-2), product, (*a.shape, b.shape[-1]), Op.ADD)
 
 
 def _addmm(
     recorder: Recorder, out: Tensor, bias: Tensor, a: Tensor, b: Tensor, **scales: Any
 ) -> None:
-    _matmul(recorder, out, a, b)
-    alpha, beta = scales.get("alpha", 1), scales.get("beta", 1)
-    recorder.assign(out, "({0} * {1} + {2} * {3})", out, alpha, bias, beta)
+    product, beta = recorder.new(out.shape, out.dtype), scales.get("beta", 1)
+    _matmul(recorder, product, a, b)
+    scaled = Op.MUL(product, scales.get("alpha", 1))
+    recorder.assign(out, Op.ADD(scaled, Op.MUL(bias, beta) if beta else 0))
 
 
 def _cat(recorder: Recorder, out: Tensor, parts: Sequence[Tensor], dim: int = 0) -> None:
     parts = [part for part in parts if part.numel()]
     if parts:
         for target, part in zip(out.split([p.shape[dim] for p in parts], dim), parts, strict=True):
-            recorder.assign(target, "{0}", part)
+            recorder.assign(target, part)
 
 
 def _stack(recorder: Recorder, out: Tensor, parts: Sequence[Tensor], dim: int = 0) -> None:
     for target, part in zip(out.unbind(dim), parts, strict=True):
-        recorder.assign(target, "{0}", part)
+        recorder.assign(target, part)
+
+
+def _repeat(recorder: Recorder, out: Tensor, x: Tensor, counts: Sequence[int]) -> None:
+    sizes = (1,) * (len(counts) - x.ndim) + x.shape
+    target = out.view([n for pair in zip(counts, sizes, strict=True) for n in pair])
+    recorder.assign(target, x.view([n for size in sizes for n in (1, size)]))
+
+
+def _pad(recorder: Recorder, out: Tensor, x: Tensor, pad: Sequence[int], value: Any = 0) -> None:
+    recorder.assign(out, value)
+    for count, (before, after) in enumerate(zip(pad[::2], pad[1::2], strict=True)):
+        axis = -1 - count
+        size = x.shape[axis] + min(before, 0) + min(after, 0)
+        x, out = x.narrow(axis, max(-before, 0), size), out.narrow(axis, max(before, 0), size)
+    recorder.assign(out, x)
 
 
 def _flip(recorder: Recorder, out: Tensor, x: Tensor, dims: Sequence[int]) -> None:
-    def mirror(access: Any) -> Any:
+    def mirror(access: Access) -> Access:
         offset, strides = access.offset, list(access.strides)
         for dim in dims:
             offset, strides[dim] = offset + strides[dim] * (x.shape[dim] - 1), -strides[dim]
@@ -170,95 +223,51 @@ def _flip(recorder: Recorder, out: Tensor, x: Tensor, dims: Sequence[int]) -> No
     recorder.emit(Loop(tuple(x.shape), (recorder.access(out, x.shape),), value))
 
 
-def _triangle(cut: Any, recorder: Recorder, out: Tensor, x: Tensor, diagonal: int = 0) -> None:
-    recorder.assign(out, "select({0}, {1}, ZERO)", cut(torch.ones(x.shape[-2:]), diagonal), x)
-
-
-def _scatter(view: Any, recorder: Recorder, out: Tensor, grad: Tensor, _: Any, *where: Any) -> None:
+def _embed(view: Any, recorder: Recorder, out: Tensor, x: Tensor, _: Any, *where: Any) -> None:
     """The backward pass of a view: zeros, with the gradient in the viewed place."""
-    recorder.assign(out, "{0}", 0.0)
-    recorder.assign(view(out, *where), "{0}", grad)
+    recorder.assign(out, 0)
+    recorder.assign(view(out, *where), x)
 
 
-def _routine(recorder: Recorder, name: str, outs: Sequence[Tensor], *matrices: Tensor) -> None:
-    """Call ``name`` on each matrix of the batch. The last of ``outs`` has the batch's shape."""
-    batch, operands = outs[-1].shape[:-2], []
-    for matrix in matrices:
-        if not matrix.is_complex():
-            raise Unsupported("factorisations of real matrices have no fused form")
-        dense = torch.empty(matrix.shape, dtype=matrix.dtype)
-        recorder.allocate(dense)
-        recorder.assign(dense, "{0}", matrix)
-        access = recorder.access(dense, (*batch, *dense.shape[-2:]))
-        operands.append(access._replace(strides=access.strides[:-2]))
-    targets = [recorder.access(out, out.shape) for out in outs]
-    targets = [target._replace(strides=target.strides[: len(batch)]) for target in targets]
-    loop = Loop(tuple(batch), tuple(targets[::-1]), Formula(name, tuple(operands)), routine=True)
-    recorder.emit(loop)
-
-
-def _cholesky(recorder: Recorder, outs: Any, a: Tensor, upper: bool = False, **_: Any) -> None:
-    if upper:
-        raise Unsupported("the upper Cholesky factor has no fused form")
-    _routine(recorder, f"cholesky<{a.shape[-1]}>", outs[::-1], a)
-
-
-def _solve_triangular(
-    recorder: Recorder, out: Tensor, a: Tensor, b: Tensor, *, upper: bool, **options: bool
+def _diag_embed(
+    recorder: Recorder, out: Tensor, x: Tensor, offset: int = 0, dim1: int = -2, dim2: int = -1
 ) -> None:
-    if options.get("unitriangular"):
-        raise Unsupported("unit triangular solves have no fused form")
-    flags = f"{int(upper)}, {int(options.get('left', True))}"
-    _routine(recorder, f"solve_triangular<{b.shape[-2]}, {b.shape[-1]}, {flags}>", [out], a, b)
+    _embed(torch.diagonal, recorder, out, x, None, offset, dim1, dim2)
 
 
-def _eigh(recorder: Recorder, outs: Any, a: Tensor, uplo: str = "L", *_: Any) -> None:
-    if uplo != "L" or not outs[1].numel():
-        raise Unsupported("only eigh of the lower triangle, with its vectors, has a fused form")
-    if a.shape[-1] > MAX_EIGH:
-        raise TooBig
-    _routine(recorder, f"eigh<{a.shape[-1]}>", outs, a)
+def _extreme(op: Op, recorder: Recorder, out: Any, x: Tensor, *where: Any) -> None:
+    if isinstance(out, Tensor):
+        _reduce(op, recorder, out, x)
+    else:
+        indexing.extreme(op, recorder, out, x, *where)
 
 
-ROUTINES: dict[str, Callable[..., None]] = {
-    "linalg_cholesky_ex": _cholesky,
-    "linalg_solve_triangular": _solve_triangular,
-    "_linalg_eigh": _eigh,
-}
-_REDUCTIONS = {
-    "sum": "sum",
-    "mean": "mean",
-    "amax": "max",
-    "amin": "min",
-    "any": "max",
-    "all": "min",
-}
+_REDUCTIONS = {"sum": Op.ADD, "amax": Op.MAX, "amin": Op.MIN, "any": Op.MAX, "all": Op.MIN}
 
 RULES: dict[str, Callable[..., None]] = {
-    **{name: partial(_pointwise, template) for name, template in _TEMPLATES.items()},
-    **{name: partial(_logic, template) for name, template in _LOGIC.items()},
-    **{name: partial(_reduce, kind) for name, kind in _REDUCTIONS.items()},
-    **ROUTINES,
-    "add": partial(_sum_of_two, "+"),
-    "sub": partial(_sum_of_two, "-"),
-    "rsub": _rsub,
-    "div": _div,
-    "pow": _pow,
-    "clamp": _clamp,
+    **{name: partial(_pointwise, form) for name, form in _POINTWISE.items()},
+    **{f"bitwise_{name}": partial(_logic, name) for name in ("and", "or", "xor", "not")},
+    **{name: partial(_reduce, op) for name, op in _REDUCTIONS.items()},
+    **indexing.RULES,
+    "add": _add,
+    "mean": _mean,
+    "max": partial(_extreme, Op.MAX),
+    "min": partial(_extreme, Op.MIN),
+    "linalg_vector_norm": _vector_norm,
     "clone": _convert,
     "_to_copy": _convert,
     "copy": lambda recorder, out, _, source, *rest: _convert(recorder, out, source),
-    "fill": lambda recorder, out, _, value: recorder.assign(out, "{0}", value),
-    "zero": lambda recorder, out, _: recorder.assign(out, "{0}", 0.0),
     "mm": _matmul,
     "bmm": _matmul,
     "addmm": _addmm,
+    "baddbmm": _addmm,
     "cat": _cat,
     "stack": _stack,
+    "repeat": _repeat,
+    "constant_pad_nd": _pad,
     "flip": _flip,
-    "tril": partial(_triangle, torch.tril),
-    "triu": partial(_triangle, torch.triu),
-    "select_backward": partial(_scatter, torch.select),
-    "slice_backward": partial(_scatter, torch.ops.aten.slice),
-    "diagonal_backward": partial(_scatter, torch.diagonal),
+    "diag_embed": _diag_embed,
+    "select_backward": partial(_embed, torch.select),
+    "slice_backward": partial(_embed, torch.ops.aten.slice),
+    "diagonal_backward": partial(_embed, torch.diagonal),
 }

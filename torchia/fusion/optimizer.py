@@ -3,21 +3,34 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from torchia.fusion.loops import Access, Expression, Formula, Loop, Program, map_leaves, simplify
+from torchia.fusion.loops import (
+    Access,
+    Expression,
+    Formula,
+    Loop,
+    Op,
+    Program,
+    apply,
+    hermitian_axes,
+    map_leaves,
+    simplify,
+)
 
 MAX_OPERANDS = 16
 """Longer expressions spill registers, and compile slowly."""
 
 
 def optimize(program: Program) -> None:
-    loops = _drop_dead(program.loops, program.outputs)
-    loops = _share_repeats(loops, program.outputs)
-    for copies_only in (True, False):
-        loops = _drop_dead(_inline(loops, program.outputs, copies_only), program.outputs)
+    outputs = program.outputs
+    loops = drop_dead(program.loops, outputs)
+    loops = drop_dead(inline(loops, outputs, copies_only=True), outputs)
+    loops = share_repeats(loops, outputs)
+    loops = drop_dead(inline(loops, outputs, copies_only=False), outputs)
+    loops = drop_dead(expose_symmetry(loops), outputs)
     program.loops = [simplify(loop) for loop in loops]
 
 
-def _drop_dead(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
+def drop_dead(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
     needed, kept = set(outputs), []
     for loop in reversed(loops):
         if any(target.buffer in needed for target in loop.targets):
@@ -37,21 +50,19 @@ def _settled(loops: list[Loop]) -> list[bool]:
     ]
 
 
-def _share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
+def share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
     """Stages compute some things twice so as to stay independent. Keep the first."""
     renamed: dict[int, int] = {}
     seen: dict[Loop, Loop] = {}
     kept = []
 
     def rename(access: Access) -> Access:
-        return (
-            access._replace(buffer=renamed[access.buffer]) if access.buffer in renamed else access
-        )
+        return Access(renamed[access.buffer], *access[1:]) if access.buffer in renamed else access
 
     for loop, settled in zip(loops, _settled(loops), strict=True):
         loop = loop.map_accesses(rename)
         if settled and loop.targets[0].buffer not in outputs:
-            anonymous = loop._replace(targets=tuple(t._replace(buffer=0) for t in loop.targets))
+            anonymous = loop._replace(targets=tuple(Access(0, *t[1:]) for t in loop.targets))
             first = seen.setdefault(anonymous, loop)
             if first is not loop:
                 pairs = zip(loop.targets, first.targets, strict=True)
@@ -61,14 +72,14 @@ def _share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
     return kept
 
 
-def _inline(loops: list[Loop], outputs: Sequence[int], copies_only: bool) -> list[Loop]:
+def inline(loops: list[Loop], outputs: Sequence[int], *, copies_only: bool) -> list[Loop]:
     """Move entry-by-entry loops into their readers: copies always, others into a sole reader."""
     readers = Counter(buffer for loop in loops for buffer in {a.buffer for a in loop.reads})
     producers: dict[int, Loop] = {}
     result = []
     for loop, settled in zip(loops, _settled(loops), strict=True):
         if not loop.routine:
-            loop = _absorb(loop, producers, copies_only)
+            loop = _absorb(loop, producers, may_repeat=copies_only)
             target = loop.targets[0].buffer
             movable = _is_copy(loop.value) if copies_only else readers[target] == 1
             if settled and movable and loop.reduction is None and target not in outputs:
@@ -77,13 +88,31 @@ def _inline(loops: list[Loop], outputs: Sequence[int], copies_only: bool) -> lis
     return result
 
 
+def expose_symmetry(loops: list[Loop]) -> list[Loop]:
+    """Move the weights of Xᴴ(wX) into the product, which then needs only one triangle."""
+    producers: dict[int, Loop] = {}
+    result = []
+    for loop, settled in zip(loops, _settled(loops), strict=True):
+        if loop.reduction is Op.ADD and loop.value.is_complex and not hermitian_axes(loop):
+            sources = [a.buffer for a in loop.reads if a.buffer in producers]
+            merged = (_absorb(loop, {x: producers[x]}, may_repeat=True) for x in sources)
+            loop = next(filter(hermitian_axes, merged), loop)
+        elif settled and loop.reduction is None and not loop.routine and loop.value.is_complex:
+            producers[loop.targets[0].buffer] = simplify(loop)
+        result.append(loop)
+    return result
+
+
 def _is_copy(value: Expression) -> bool:
-    while isinstance(value, Formula) and value.template in ("conj({0})", "(-{0})"):
+    while isinstance(value, Formula) and value.op in (Op.CONJ, Op.NEG, Op.REAL, Op.IMAG):
         value = value.operands[0]
     return isinstance(value, Access)
 
 
-def _absorb(loop: Loop, producers: dict[int, Loop], may_repeat: bool) -> Loop:
+def _absorb(loop: Loop, producers: dict[int, Loop], *, may_repeat: bool) -> Loop:
+    if not any(access.buffer in producers for access in loop.reads):
+        return loop
+    loop = _align(loop, producers)
     reads = loop.reads
     room = MAX_OPERANDS - len(reads)
     values: dict[Access, Expression] = {}
@@ -95,7 +124,32 @@ def _absorb(loop: Loop, producers: dict[int, Loop], may_repeat: bool) -> Loop:
         value = _value_at(producer, access, loop.sizes) if growth <= max(room, 0) else None
         if value is not None:
             values[access], room = value, room - growth
-    return loop._replace(value=map_leaves(loop.value, lambda a: values.get(a, a)))
+    return loop._replace(value=_tidy(map_leaves(loop.value, lambda a: values.get(a, a))))
+
+
+def _align(loop: Loop, producers: dict[int, Loop]) -> Loop:
+    """Split each axis that runs across several axes of a producer, as after a ``flatten``."""
+    for access in loop.reads:
+        bounds = producers[access.buffer].targets[0].strides if access.buffer in producers else ()
+        for bound in bounds[:-1]:
+            for axis, (stride, size) in enumerate(zip(access.strides, loop.sizes, strict=True)):
+                spans = 0 < stride < bound < stride * size
+                if spans and not bound % stride and not stride * size % bound:
+                    return _align(loop.split(axis, bound // stride), producers)
+    return loop
+
+
+def _tidy(value: Expression) -> Expression:
+    """Cancel double conjugates, and read a complex entry's real or imaginary plane directly."""
+    if isinstance(value, Access):
+        return value
+    first, *rest = map(_tidy, value.operands)
+    if isinstance(first, Access):
+        if first.is_complex and value.op in (Op.REAL, Op.IMAG):
+            return Access(first.buffer, first.offset + (value.op is Op.IMAG), first.strides, False)
+    elif first.op is value.op and value.op in (Op.CONJ, Op.NEG):
+        return first.operands[0]
+    return Formula(value.op, (first, *rest), value.is_complex)
 
 
 def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Expression | None:
@@ -105,7 +159,7 @@ def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Express
     if access.is_complex and not target.is_complex:
         return None
     if target.is_complex and not access.is_complex:
-        plane = ("real({0})", "imag({0})")[access.offset % 2]
+        plane = (Op.REAL, Op.IMAG)[access.offset % 2]
         access = access._replace(offset=access.offset - access.offset % 2)
 
     def digits(position: int) -> list[int] | None:
@@ -129,7 +183,7 @@ def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Express
             return sum(i * stride for i, stride in zip(index, source.strides, strict=True))
 
         offset = source.offset + position(origin)
-        return source._replace(offset=offset, strides=tuple(map(position, moves)))
+        return Access(source.buffer, offset, tuple(map(position, moves)), source.is_complex)
 
     value = map_leaves(producer.value, reindex)
-    return value if plane is None else Formula(plane, (value,))
+    return value if plane is None else apply(plane, value)

@@ -1,16 +1,28 @@
 """Turns tensors into buffer accesses, and appends loops to a program."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchia.fusion.loops import Access, Expression, Formula, Loop, Program, Unsupported, simplify
+from torchia.fusion.internals import storage_key
+from torchia.fusion.loops import (
+    Access,
+    Expression,
+    Loop,
+    Op,
+    Program,
+    Term,
+    Unsupported,
+    apply,
+    simplify,
+)
 
-
-def storage_key(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+Operand = Term | Tensor | complex
+_NEUTRAL = {Op.ADD: 0, Op.SUB: 0, Op.MUL: 1, Op.DIV: 1}
+_WHOLE = (torch.bool, torch.uint8, torch.int32, torch.int64)
 
 
 def slots(tensor: Tensor) -> int:
@@ -22,31 +34,35 @@ class Recorder:
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
         self.program = Program()
-        self.buffers: dict[int, int] = {}
-        self._constants: dict[Any, int] = {}
-        self._alive: list[Tensor] = []  # A freed storage would pass its key on to a new one.
+        self._buffers: dict[Hashable, int] = {}
+        self._constants: dict[bytes, int] = {}
+        self._scalar = np.float32 if dtype == torch.float32 else np.float64
 
     def varies(self, tensor: Tensor) -> bool:
         """Whether the tensor depends on an input."""
-        return storage_key(tensor) in self.buffers
+        return storage_key(tensor) in self._buffers
 
     def allocate(self, tensor: Tensor) -> int:
         """Give the tensor's storage a buffer."""
-        if tensor.dtype.to_real() not in (self.dtype, torch.bool, torch.int32, torch.int64):
+        if tensor.dtype.to_real() not in (self.dtype, *_WHOLE):
             raise Unsupported(f"it mixes {tensor.dtype} with {self.dtype}")
         entries = tensor.untyped_storage().nbytes() // tensor.element_size()
-        buffer = self.buffers[storage_key(tensor)] = self.program.new_buffer(
-            entries * slots(tensor)
-        )
-        self._alive.append(tensor)
+        buffer = self.program.new_buffer(entries * slots(tensor))
+        self._buffers[storage_key(tensor)] = buffer
         return buffer
+
+    def new(self, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+        """A dense tensor with a buffer, for a rule to fill."""
+        tensor = torch.zeros(tuple(shape), dtype=dtype or self.dtype)
+        self.allocate(tensor)
+        return tensor
 
     def make_writable(self, tensor: Tensor) -> None:
         """Let a constant be overwritten, by first copying it into a buffer of its own."""
-        if self.buffers.get(storage_key(tensor)) in self.program.inputs:
+        if self._buffers.get(storage_key(tensor)) in (*self.program.shared, *self.program.inputs):
             raise Unsupported("it changes an input or a buffer in place")
         if not self.varies(tensor):
-            source, target = self._constant(tensor), self.allocate(tensor)
+            source, target = self._intern(self._values(tensor)), self.allocate(tensor)
             size = self.program.buffer_sizes[target]
             self.emit(
                 Loop((size,), (Access(target, 0, (1,), False),), Access(source, 0, (1,), False))
@@ -54,48 +70,78 @@ class Recorder:
 
     def access(self, tensor: Tensor, shape: Sequence[int]) -> Access:
         """How to read ``tensor`` when it is broadcast to ``shape``."""
-        buffer = self.buffers.get(storage_key(tensor))
+        buffer = self._buffers.get(storage_key(tensor))
         width = slots(tensor)
+        if buffer is None:
+            values = self._values(tensor)
+            if len(values) and (values.reshape(-1, width) == values[:width]).all():
+                return Access(self._intern(values[:width]), 0, (0,) * len(shape), width == 2)
+            buffer = self._intern(values)
         steps = zip(tensor.shape, tensor.stride(), strict=True)
         strides = [0] * (len(shape) - tensor.ndim) + [s * width * (n != 1) for n, s in steps]
-        buffer = self._constant(tensor) if buffer is None else buffer
         return Access(buffer, int(tensor.storage_offset()) * width, tuple(strides), width == 2)
 
-    def read(self, operand: Tensor | complex, shape: Sequence[int]) -> Expression:
+    def read(self, operand: Operand, shape: Sequence[int]) -> Expression:
+        """The operand's value at each index of ``shape``."""
+        if isinstance(operand, Term):
+            return self._formula(operand.op, [self.read(x, shape) for x in operand.operands])
         if not isinstance(operand, Tensor):
             is_complex = isinstance(operand, complex)
-            parts = (operand.real, operand.imag) if is_complex else (float(operand.real),)
-            return Access(self._intern(parts, parts), 0, (0,) * len(shape), is_complex)
+            parts = (operand.real, operand.imag) if is_complex else (operand.real,)
+            return Access(self._intern(parts), 0, (0,) * len(shape), is_complex)
         value: Expression = self.access(operand, shape)
         if operand.is_conj():
-            value = Formula("conj({0})", (value,))
-        return Formula("(-{0})", (value,)) if operand.is_neg() else value
+            value = apply(Op.CONJ, value)
+        return apply(Op.NEG, value) if operand.is_neg() else value
 
-    def assign(self, target: Tensor, template: str, *operands: Tensor | complex) -> None:
-        """target = template(operands), entry by entry."""
+    def assign(self, target: Tensor, operand: Operand) -> None:
+        """target = operand, entry by entry."""
+        self.reduce(target, operand, target.shape, None)
+
+    def reduce(self, target: Tensor, operand: Operand, shape: Sequence[int], op: Op | None) -> None:
+        """Combine the operand by ``op`` over the axes of ``shape`` where ``target`` has size 1."""
         if target.is_conj() or target.is_neg():
             raise Unsupported("it writes through a conjugate view")
-        values = tuple([self.read(operand, target.shape) for operand in operands])
-        value = values[0] if template == "{0}" else Formula(template, values)
-        if template == "{0}" and target.is_complex() != _is_complex(operands[0]):
-            value = Formula("C({0})" if target.is_complex() else "real({0})", values)
-        self.emit(Loop(tuple(target.shape), (self.access(target, target.shape),), value))
+        if 0 in shape:
+            if target.numel():
+                self.assign(target, float(op in (Op.MUL, Op.MIN)))
+            return
+        value = self.read(operand, shape)
+        if target.is_complex() and not value.is_complex:
+            value = apply(Op.COMPLEX, value, self.read(0.0, shape))
+        elif value.is_complex and not target.is_complex():
+            value = apply(Op.REAL, value)
+        loop = Loop(tuple(shape), (self.access(target, shape),), value)
+        self.emit(loop._replace(reduction=op) if loop.iterations > target.numel() else loop)
 
     def emit(self, loop: Loop) -> None:
         if loop.iterations:
             self.program.loops.append(simplify(loop, merge=False))
 
-    def _constant(self, tensor: Tensor) -> int:
-        whole = torch.empty(0, dtype=tensor.dtype.to_real()).set_(tensor.untyped_storage())
-        values = whole.to(self.dtype)
-        return self._intern(values.numpy().tobytes(), values)
+    def _formula(self, op: Op, operands: list[Expression]) -> Expression:
+        """Leave out what adds zero or multiplies by one, as analytic steps often do."""
+        if op in _NEUTRAL:
+            if self._equals(operands[1], _NEUTRAL[op]):
+                return operands[0]
+            if op in (Op.ADD, Op.MUL) and self._equals(operands[0], _NEUTRAL[op]):
+                return operands[1]
+        return apply(op, *operands)
 
-    def _intern(self, key: Any, values: Tensor | Sequence[float]) -> int:
+    def _equals(self, value: Expression, number: float) -> bool:
+        if not isinstance(value, Access) or value.buffer not in self.program.constants:
+            return False
+        values = self.program.constants[value.buffer]
+        return len(values) <= 2 and values.tolist() == [number, 0][: 1 + value.is_complex]
+
+    def _values(self, tensor: Tensor) -> np.ndarray:
+        whole = torch.empty(0, dtype=tensor.dtype.to_real()).set_(tensor.untyped_storage())
+        return whole.to(self.dtype).numpy()
+
+    def _intern(self, values: Any) -> int:
+        with np.errstate(over="ignore"):
+            values = np.array(values, dtype=self._scalar)
+        key = values.tobytes()
         if key not in self._constants:
             buffer = self._constants[key] = self.program.new_buffer(len(values))
-            self.program.constants[buffer] = torch.as_tensor(values, dtype=self.dtype).clone()
+            self.program.constants[buffer] = values
         return self._constants[key]
-
-
-def _is_complex(operand: Tensor | complex) -> bool:
-    return operand.is_complex() if isinstance(operand, Tensor) else isinstance(operand, complex)

@@ -1,44 +1,67 @@
 """Records what PyTorch does to one network as a `Program`.
 
 The code runs on real tensors, so views need no rules: a tensor's strides say how to read its
-storage. Whatever does not depend on an input is simply computed, and becomes a constant.
+storage. Whatever does not depend on an input is simply computed, and becomes a constant. The values
+of all other tensors mean nothing.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchia.fusion import operations
+from torchia.fusion import internals
 from torchia.fusion.loops import Program, Unsupported
-from torchia.fusion.recorder import Recorder, storage_key
+from torchia.fusion.operations import RULES
+from torchia.fusion.recorder import Recorder
+from torchia.fusion.routines import ROUTINES
+from torchia.fusion.spellings import SPELLINGS
 
 MAX_CALLS = 250_000
 """Longer programs take about a minute to trace, and run eagerly instead."""
+LARGE = 2**14
+"""A product or sum of more entries is not worth computing."""
 
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full"}
 _UNINITIALISED = {"empty_like", "new_empty", "new_empty_strided"}
+_READS_VALUES = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 
 
 def trace(
-    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor], dtype: torch.dtype
+    function: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    dtype: torch.dtype,
+    shared: int = 0,
 ) -> Program:
-    """Record ``function`` on contiguous ``inputs``, for arithmetic in the real ``dtype``."""
+    """Record ``function`` on dense ``inputs``, of which all lanes share the first ``shared``."""
     recorder = Recorder(dtype)
-    recorder.program.inputs = [recorder.allocate(tensor) for tensor in inputs]
-    with _Products(recorder), _Operations(recorder):
+    buffers = [recorder.allocate(tensor) for tensor in inputs]
+    recorder.program.shared, recorder.program.inputs = buffers[:shared], buffers[shared:]
+    with _Functions(recorder), _Operations(recorder):
         results = function(*inputs)
     for result in results:
         dense = torch.empty(result.shape, dtype=result.dtype)
         recorder.program.outputs.append(recorder.allocate(dense))
-        recorder.assign(dense, "{0}", result)
+        recorder.assign(dense, result)
     return recorder.program
 
 
-class _Operations(TorchDispatchMode):
+class _Functions(TorchFunctionMode):
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _READS_VALUES and self.recorder.varies(args[0]):
+            raise Unsupported(f"{name} reads a tensor's values")
+        return SPELLINGS.get(name, func)(*args, **(kwargs or {}))
+
+
+class _Operations(internals.DispatchMode):
     def __init__(self, recorder: Recorder) -> None:
         super().__init__()
         self.recorder = recorder
@@ -47,70 +70,62 @@ class _Operations(TorchDispatchMode):
         recorder, kwargs = self.recorder, kwargs or {}
         recorder.program.eager_calls += 1
         if func.is_view:
-            return func(*args, **kwargs)
+            return self._view(func, args, kwargs)
         if recorder.program.eager_calls > MAX_CALLS:
             raise Unsupported(f"it makes more than {MAX_CALLS:,} calls to PyTorch")
         name, tags = func.overloadpacket.__name__, func.tags
         if torch.Tag.nondeterministic_seeded in tags and kwargs.get("generator") is None:
             raise Unsupported(f"{name} draws from the global random state")
+        if name == "_efficientzerotensor":  # It would have no storage.
+            return torch.zeros(*args, **kwargs)
         if name in _UNINITIALISED:
             return func(*args, **kwargs).zero_()
-        tensors = _tensors([*args, *kwargs.values()])
         unchanged = name in _SHAPE_ONLY or name == "_unsafe_view" or torch.Tag.inplace_view in tags
-        if unchanged or not any(map(recorder.varies, tensors)):
+        if unchanged or not any(map(recorder.varies, _tensors([*args, *kwargs.values()]))):
             return func(*args, **kwargs)
+        if name in ROUTINES:
+            return ROUTINES[name](recorder, *args, **kwargs)
 
-        if func._schema.is_mutable:
+        if internals.writes_in_place(func):
             if not name.endswith("_"):
                 raise Unsupported(f"{name} writes to one of its arguments")
             recorder.make_writable(args[0])
-        rule = operations.RULES.get(name.removesuffix("_"))
-        if rule is None:
+        rule = RULES.get(name.removesuffix("_"))
+        if rule is None or func.namespace != "aten":
             raise Unsupported(f"the operation {name} has no fused form")
-        result = func(*args, **kwargs)
-        if name in operations.ROUTINES:
-            result = _dense(result)
+        result = _stand_in(name, args, kwargs)
+        result = func(*args, **kwargs) if result is None else result
         for tensor in _tensors([result]):
-            if storage_key(tensor) not in recorder.buffers:
+            if not recorder.varies(tensor):
                 recorder.allocate(tensor)
         rule(recorder, result, *args, **kwargs)
         return result
 
-
-class _Products(TorchFunctionMode):
-    """Spells products as multiply and sum, which merge into one loop and copy no operand."""
-
-    def __init__(self, recorder: Recorder) -> None:
-        super().__init__()
-        self.recorder = recorder
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("numpy", "tolist", "__array__", "__dlpack__") and self.recorder.varies(args[0]):
-            raise Unsupported(f"{name} reads a tensor's values")
-        if name in ("matmul", "__matmul__") and not kwargs and min(a.ndim for a in args) >= 2:
-            return (args[0][..., :, :, None] * args[1][..., None, :, :]).sum(-2)
-        if name == "einsum" and len(args) == 3 and "->" in args[0] and " " not in args[0]:
-            return _einsum(*args)
-        return func(*args, **(kwargs or {}))
+    def _view(self, func: Any, args: Any, kwargs: Any) -> Any:
+        result, source = func(*args, **kwargs), args[0]
+        for view in _tensors([result]) if isinstance(source, Tensor) else ():
+            if self.recorder.varies(source) and not self.recorder.varies(view):
+                with self:  # Such as `to`, which is a view only where it can be.
+                    return func.decompose(*args, **kwargs)
+            if view.dtype.to_real() != source.dtype.to_real() and self.recorder.varies(source):
+                raise Unsupported("it reads a tensor's memory as another type")
+        return result
 
 
-def _einsum(equation: str, left: Tensor, right: Tensor) -> Tensor:
-    sources, target = equation.split("->")
-    letters = "".join(dict.fromkeys(c for c in target + sources if c.isalpha()))
-    aligned = []
-    for source, operand in zip(sources.split(","), (left, right), strict=True):
-        present = "".join(letter for letter in letters if letter in source)
-        index = [slice(None) if letter in source else None for letter in letters]
-        aligned.append(torch.einsum(f"{source}->...{present}", operand)[(..., *index)])
-    return torch.einsum(f"...{letters}->{target}", aligned[0] * aligned[1])
-
-
-def _dense(result: Any) -> Any:
-    """Row-major stand-ins for what LAPACK returns column by column."""
-    if isinstance(result, Tensor):
-        return torch.empty(result.shape, dtype=result.dtype).copy_(result)
-    return tuple(map(_dense, result))
+def _stand_in(name: str, args: Any, kwargs: Any) -> Tensor | None:
+    """The result's shape without its cost: a matrix product's terms can take gigabytes."""
+    if name == "mul" and isinstance(args[1], Tensor):
+        shape = torch.broadcast_tensors(*args)[0].shape
+        if math.prod(shape) > max(LARGE, args[0].numel(), args[1].numel()):
+            return torch.empty(shape, dtype=torch.result_type(*args))
+    if name == "sum" and args[0].numel() > LARGE and len(args) > 1 and args[1]:
+        corner = args[0]
+        for axis in args[1]:
+            corner = corner.narrow(axis, 0, 1)
+        return torch.zeros_like(corner, memory_format=torch.contiguous_format).sum(
+            *args[1:], **kwargs
+        )
+    return None
 
 
 def _tensors(values: Sequence[Any]) -> list[Tensor]:

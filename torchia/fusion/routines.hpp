@@ -1,0 +1,164 @@
+// The three LAPACK routines that methods call, on dense row-major matrices of T, which is R or C.
+
+constexpr int at_most(int a, int b) { return a < b ? a : b; }
+
+template <int n, class T>
+static void cholesky(const T* a, T* factor, R* info) {
+  constexpr int tile = n > 12 ? 4 : 1;
+  *info = ZERO;
+  for (int j = 0; j < n; ++j) {
+    R pivot = real(a[j * n + j]);
+    for (int k = 0; k < j; ++k) pivot -= abs2(factor[j * n + k]);
+    *info = select(~(pivot > ZERO) & (*info == ZERO), all(j + 1), *info);
+    R root = sqrt(pivot), inverse = ONE / root;
+    factor[j * n + j] = root;
+    for (int first = j + 1; first < n; first += tile) {
+      T rest[tile];
+      int row[tile];
+      UNROLLED for (int t = 0; t < tile; ++t)
+        row[t] = at_most(first + t, n - 1) * n, rest[t] = a[row[t] + j];
+      for (int k = 0; k < j; ++k)
+        UNROLLED for (int t = 0; t < tile; ++t)
+          add_product(rest[t], neg(factor[row[t] + k]), conj(factor[j * n + k]));
+      UNROLLED for (int t = 0; t < tile; ++t) factor[row[t] + j] = rest[t] * inverse;
+    }
+    for (int i = j + 1; i < n; ++i) factor[j * n + i] = ZERO;
+  }
+}
+
+// AX = B if `left`, else XA = B, which is the same solve on the transposes. If `adjoint`, the
+// matrix in memory is Aᴴ.
+template <int rows, int columns, bool upper, bool left, bool adjoint, class T>
+static void solve_triangular(const T* a, const T* b, T* x) {
+  constexpr int n = left ? rows : columns, sides = left ? columns : rows;
+  constexpr int down = left ? columns : 1, across = left ? 1 : columns;
+  constexpr int passes = (sides + 5) / 6, tile = (sides + passes - 1) / passes;
+  constexpr bool backwards = upper == left;
+  auto entry = [a](int i, int k) {
+    T value = a[left != adjoint ? i * n + k : k * n + i];
+    return adjoint ? conj(value) : value;
+  };
+  for (int pass = 0; pass < passes; ++pass) {
+    int first = at_most(pass * tile, sides - tile) * across;
+    for (int step = 0; step < n; ++step) {
+      int i = backwards ? n - 1 - step : step;
+      T inverse = conj(entry(i, i)) * (ONE / abs2(entry(i, i))), rest[tile];
+      UNROLLED for (int t = 0; t < tile; ++t) rest[t] = b[first + i * down + t * across];
+      for (int k = backwards ? i + 1 : 0; k < (backwards ? n : i); ++k)
+        UNROLLED for (int t = 0; t < tile; ++t)
+          add_product(rest[t], neg(entry(i, k)), x[first + k * down + t * across]);
+      UNROLLED for (int t = 0; t < tile; ++t) x[first + i * down + t * across] = rest[t] * inverse;
+    }
+  }
+}
+
+// Householder's reduction of the lower triangle of `a` to the real diagonals d and e. Reflector k
+// is I − τ·vvᴴ, and its v is left in row k, to the right of the diagonal.
+template <int n, class T>
+static void tridiagonalise(T* a, R* d, R* e, T* tau) {
+  for (int k = 0; k + 1 < n; ++k) {
+    T *v = a + k * n, head = a[(k + 1) * n + k], w[n];
+    R energy = ZERO;
+    for (int i = k + 1; i < n; ++i) energy += abs2(a[i * n + k]);
+    Mask needed = energy > TINY / EPSILON;
+    R beta = select(real(head) < ZERO, sqrt(energy), -sqrt(energy));
+    T gap = head - beta, scale = select(needed, conj(gap) * (ONE / abs2(gap)), T(ZERO));
+    tau[k] = select(needed, gap * (-ONE / beta), T(ZERO));
+    d[k] = real(v[k]), e[k] = select(needed, beta, ZERO);
+    for (int i = k + 1; i < n; ++i) v[i] = a[i * n + k] * scale;
+    v[k + 1] = ONE;
+    for (int i = k + 1; i < n; ++i) {
+      T total = v[i] * real(a[i * n + i]);
+      for (int j = k + 1; j < i; ++j)
+        add_product(total, a[i * n + j], v[j]), add_product(w[j], conj(a[i * n + j]), v[i]);
+      w[i] = total;
+    }
+    R along = ZERO;
+    for (int i = k + 1; i < n; ++i) along += real(conj(v[i]) * w[i]);
+    along *= Scalar(-0.5) * abs2(tau[k]);
+    for (int i = k + 1; i < n; ++i) w[i] = tau[k] * w[i] + v[i] * along;
+    for (int i = k + 1; i < n; ++i) {
+      T left = neg(v[i]), right = neg(w[i]);
+      for (int j = k + 1; j <= i; ++j)
+        add_product(a[i * n + j], left, conj(w[j])), add_product(a[i * n + j], right, conj(v[j]));
+    }
+  }
+  d[n - 1] = real(a[n * n - 1]), e[n - 1] = ZERO;
+}
+
+// The implicit QL method, which turns the rows of z. Each lane has its own end of the unreduced
+// part, and beyond it turns by exactly zero, so that its neighbours cannot move it.
+template <int n>
+static void diagonalise(R* d, R* e, R* z) {
+  for (int l = 0; l + 1 < n; ++l)
+    for (int sweep = 0; sweep < 60; ++sweep) {
+      R end = all(n - 1), last = d[n - 1];
+      for (int i = n - 2; i >= l; --i) {
+        Mask coupled = abs(e[i]) > EPSILON / 2 * (abs(d[i]) + abs(d[i + 1]) + 64 * EPSILON);
+        end = select(coupled, end, all(i)), last = select(coupled, last, d[i]);
+      }
+      int top = l;
+      for (int lane = 0; lane < LANES; ++lane) top = end[lane] > top ? end[lane] : top;
+      if (top == l) break;
+      R half = (d[l + 1] - d[l]) * Scalar(0.5), root = sqrt(half * half + e[l] * e[l]);
+      R g = last - d[l] + e[l] * e[l] / select(half < ZERO, half - root, half + root);
+      R sine = ONE, cosine = ONE, p = ZERO;
+      for (int i = top - 1; i >= l; --i) {
+        Mask active = all(i) < end;
+        R f = sine * e[i], b = cosine * e[i], square = f * f + g * g, r = sqrt(square);
+        Mask turns = active & (square > TINY / EPSILON);
+        R inverse = ONE / r, s = select(turns, f * inverse, ZERO), c = select(turns, g * inverse, ONE);
+        e[i + 1] = select(active, select(all(i + 1) < end, select(turns, r, g), ZERO), e[i + 1]);
+        R below = d[i + 1] - p, mixed = (d[i] - below) * s + Scalar(2) * c * b;
+        p = select(active, s * mixed, p), d[i + 1] = below + p;
+        g = select(active, c * mixed - b, g);
+        sine = select(active, s, ONE), cosine = c;
+        for (R* x = z + i * n; x < z + (i + 1) * n; ++x) {
+          R old = x[n];
+          x[n] = s * *x + c * old, *x = c * *x - s * old;
+        }
+      }
+      d[l] -= p, e[l] = select(all(l) < end, g, e[l]);
+    }
+}
+
+// Ascending eigenvalues, with an eigenvector in each row of `vectors`. `a` and `z` are scratch.
+template <int n, class T>
+static void eigh(const T* matrix, T* vectors, R* values, T* a, R* z) {
+  R size = ZERO, e[n];
+  T tau[n];
+  for (int i = 0; i < n; ++i)
+    for (int j = 0; j <= i; ++j)
+      size = max(size, abs(real(matrix[i * n + j])) + abs(imag(matrix[i * n + j])));
+  size = select(size < TINY, ONE, size);
+  for (int i = 0; i < n; ++i) {
+    for (int j = 0; j <= i; ++j) a[i * n + j] = matrix[i * n + j] * (ONE / size);
+    for (int j = 0; j < n; ++j) z[i * n + j] = i == j ? ONE : ZERO;
+  }
+  tridiagonalise<n>(a, values, e, tau);
+  diagonalise<n>(values, e, z);
+  for (int p = 0; p < n; ++p) {
+    for (int q = p + 1; q < n; ++q) {
+      Mask swap = values[q] < values[p];
+      auto order = [swap](R& x, R& y) {
+        R old = x;
+        x = select(swap, y, x), y = select(swap, old, y);
+      };
+      order(values[p], values[q]);
+      for (int k = 0; k < n; ++k) order(z[p * n + k], z[q * n + k]);
+    }
+    values[p] *= size;
+    for (int k = 0; k < n; ++k) vectors[p * n + k] = z[p * n + k];
+  }
+  constexpr int tile = n % 2 ? 1 : 2;
+  for (T* x = vectors; x < vectors + n * n; x += tile * n)
+    for (int k = n - 2; k >= 0; --k) {
+      T along[tile];
+      UNROLLED for (int t = 0; t < tile; ++t) along[t] = ZERO;
+      for (int i = k + 1; i < n; ++i)
+        UNROLLED for (int t = 0; t < tile; ++t) add_product(along[t], conj(a[k * n + i]), x[t * n + i]);
+      UNROLLED for (int t = 0; t < tile; ++t) along[t] = neg(along[t] * tau[k]);
+      for (int i = k + 1; i < n; ++i)
+        UNROLLED for (int t = 0; t < tile; ++t) add_product(x[t * n + i], along[t], a[k * n + i]);
+    }
+}
