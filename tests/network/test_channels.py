@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import scipy.special
 import torch
 from helpers import gaussian
 
-from torchia.channels import Hexagonal, Rayleigh, bounded_error, search_worst_case
+from torchia.channels import CellFree, Hexagonal, Rayleigh, bounded_error, search_worst_case
 
 
 def correlation(a, b):
@@ -96,3 +97,63 @@ def test_the_search_finds_the_worst_case_of_a_linear_objective():
 def test_a_scenario_that_would_lose_its_settings_is_refused():
     with pytest.raises(TypeError, match="dataclass"):
         type("Mine", (Rayleigh,), {"__init__": lambda self, gain: None})
+
+
+@pytest.mark.parametrize("spread", [0.0, 30e-9, 300e-9])
+def test_subbands_are_correlated_as_an_exponential_delay_profile_says(spread):
+    scenario = Rayleigh(subbands=5, bandwidth_hz=10e6, delay_spread_seconds=spread, error=0.2)
+    channel, csi = scenario.draw(150, seed=0)
+    assert csi.band and csi.batch_shape == (150,) and channel.shape[:3] == (150, 5, 3)
+    for lag in range(5):
+        expected, _ = scipy.integrate.quad(
+            lambda x, lag=lag: np.exp(-x - 2j * math.pi * lag * 2e6 * spread * x),
+            0,
+            30,
+            complex_func=True,
+            limit=500,
+        )
+        assert abs(correlation(channel[:, lag], channel[:, 0]) - expected) < 0.015
+    assert (channel - csi.h).abs().square().mean() == pytest.approx(0.2, rel=0.02)
+
+
+def test_a_band_keeps_the_snr_at_the_edge():
+    narrow, wide = (Hexagonal(subbands=count).draw(2, seed=0).csi for count in (1, 4))
+    torch.testing.assert_close(wide.error_variance[:, 0] / 4, narrow.error_variance)
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        Hexagonal(cells=2, users=1, angular_spread_deg=20, transmit_antennas=4),
+        CellFree(users=2, transmit_antennas=6, access_points=3, angular_spread_deg=20),
+        CellFree(users=2, transmit_antennas=4, access_points=2),
+    ],
+    ids=["hexagonal", "one_ring_sites", "white_sites"],
+)
+def test_the_covariance_is_the_mean_over_time(scenario):
+    # At this speed J₀ is zero, so the slots are independent.
+    scenario = dataclasses.replace(scenario, covariance=True, speed_kmh=206.5)
+    slots = list(scenario.trajectory(1, 1500, seed=0))
+    measured = torch.stack([draw.channel.mH @ draw.channel for draw in slots]).mean(0)
+    stated = slots[0].csi.covariance
+    level = stated.diagonal(dim1=-2, dim2=-1).real.sqrt()
+    assert ((measured - stated) / (level[..., None] * level[..., None, :])).abs().max() < 0.1
+
+
+def test_cell_free_antennas_have_the_gain_of_their_access_point():
+    scenario = CellFree(access_points=4, transmit_antennas=512, shadowing_db=0, error=0.3)
+    (channel, csi), (sites, users) = scenario.draw(6, seed=2), scenario.positions(6, seed=2)
+    assert sites.abs().tolist() == pytest.approx([0.5] * 4)
+    gain = ((users[..., None] - sites).abs() ** 2 + 0.05**2) ** -1.88
+    measured = channel.abs().square().view(6, 1, 8, 4, 128).mean(-1)
+    assert (measured / gain).log().abs().max() < 0.35
+    missed = (channel - csi.h).abs().square().mean((-2, -1))
+    torch.testing.assert_close(missed, csi.error_variance, rtol=0.2, atol=0)
+    assert csi.error_variance.max() < 0.3 / 0.7
+
+
+def test_stations_may_differ_in_their_antennas():
+    csi = Rayleigh(station_antennas=[8, 2, 5]).draw(2, seed=0).csi
+    assert csi.antennas.tolist() == [[8, 2, 5]] * 2
+    with pytest.raises(ValueError, match="3 counts from 1 to 8"):
+        Rayleigh(station_antennas=[8, 9, 1])

@@ -1,7 +1,7 @@
 """Simulated networks: fading, geometry, ageing and imperfect estimates."""
 
 from torchia.channels.bounded import bounded_error, search_worst_case
-from torchia.channels.layouts import Hexagonal, Rayleigh
+from torchia.channels.layouts import CellFree, Hexagonal, Rayleigh
 from torchia.channels.scenario import Draw, Scenario
 
-__all__ = ["Draw", "Hexagonal", "Rayleigh", "Scenario", "bounded_error", "search_worst_case"]
+__all__ = ["CellFree", "Draw", "Hexagonal", "Rayleigh", "Scenario", "bounded_error", "search_worst_case"]

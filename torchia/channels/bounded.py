@@ -50,6 +50,7 @@ def search_worst_case(
 
     Args:
         objective: Maps a channel ``[..., B, K, B, N, M]`` to a figure for each network ``[...]``.
+            For a band, the figure has no axis of subbands.
         h: The estimate.
         radius: r, broadcast to ``[..., B, K, B]``.
         covariance: C, broadcast to ``[..., B, K, B, N, N]``; without it the set is a ball.
@@ -76,7 +77,8 @@ def search_worst_case(
             (gradient,) = torch.autograd.grad(value.sum(), point)
             lower = value.detach() < lowest
             lowest = torch.where(lower, value.detach(), lowest)
-            worst = torch.where(lower[..., None, None, None, None, None], channel.detach(), worst)
+            lower = lower[(..., *[None] * (h.ndim - lower.ndim))]
+            worst = torch.where(lower, channel.detach(), worst)
             point = point.detach() - (1 - step / steps) * _unit(gradient)
             point = point / linalg.norm(point).clamp(min=1)[..., None, None]
     return lowest, worst

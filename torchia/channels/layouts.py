@@ -1,5 +1,6 @@
 """Where users stand, and so how strong each link is."""
 
+import abc
 import cmath
 import math
 from dataclasses import dataclass
@@ -40,15 +41,57 @@ class Rayleigh(Scenario):
 
 
 @dataclass(kw_only=True)
-class Hexagonal(Scenario):
+class _PathLoss(Scenario):
+    """Users in a plane, with g = g_edge · distance^−η · shadowing.
+
+    Args:
+        edge_snr_db: The SNR at a cell's corner for one watt over the whole band, before shadowing.
+        path_loss_exponent: η.
+        shadowing_db: The standard deviation of each link's log-normal shadowing.
+    """
+
+    edge_snr_db: float = 0.0
+    path_loss_exponent: float = 3.76
+    shadowing_db: float = 8.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.require_positive(self.path_loss_exponent, "path_loss_exponent", or_zero=True)
+        checks.require_positive(self.shadowing_db, "shadowing_db", or_zero=True)
+        if not abs(self.edge_snr_db) < 200:
+            raise ValueError(f"edge_snr_db must be within ±200, but is {self.edge_snr_db}")
+
+    def positions(self, count: int, seed: int | torch.Generator) -> tuple[Tensor, Tensor]:
+        """The sites ``[B·sites]`` and the users ``[count, B, K]`` of ``draw(count, seed)``.
+
+        They are complex numbers, in units of a cell's radius.
+        """
+        generator = torch.Generator().manual_seed(seed) if isinstance(seed, int) else seed
+        return self._place(count, generator)
+
+    def geometry(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Path loss and shadowing between the `positions`."""
+        stations, users = self._place(count, generator)
+        path = users[..., None] - stations
+        shadowing = torch.randn(path.shape, dtype=torch.float64, generator=generator)
+        level = 10 ** ((self.edge_snr_db + self.shadowing_db * shadowing) / 10)
+        snr = level * self._distance(path) ** -self.path_loss_exponent
+        return snr * self.noise_power * self.subbands, path.angle()
+
+    def _distance(self, path: Tensor) -> Tensor:
+        return path.abs()
+
+    @abc.abstractmethod
+    def _place(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]: ...
+
+
+@dataclass(kw_only=True)
+class Hexagonal(_PathLoss):
     """Hexagonal cells around a centre, with g = g_edge · (distance / radius)^−η · shadowing.
 
     Users are uniform over their cell, outside a smaller hexagon around the station.
 
     Args:
-        edge_snr_db: The SNR for one watt at a cell's corner, before shadowing.
-        path_loss_exponent: η.
-        shadowing_db: The standard deviation of each link's log-normal shadowing.
         inner_radius: The size of the empty hexagon, as a share of the cell's. Near 1, all users
             are at the cell's edge.
 
@@ -57,32 +100,86 @@ class Hexagonal(Scenario):
         torch.Size([10, 7, 4, 7, 2, 8])
     """
 
-    edge_snr_db: float = 0.0
-    path_loss_exponent: float = 3.76
-    shadowing_db: float = 8.0
     inner_radius: float = 0.15
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.require_positive(self.path_loss_exponent, "path_loss_exponent", or_zero=True)
-        checks.require_positive(self.shadowing_db, "shadowing_db", or_zero=True)
         if not 0 < self.inner_radius <= 1:
             raise ValueError(f"inner_radius must be in (0, 1], but is {self.inner_radius}")
-        if not abs(self.edge_snr_db) < 200:
-            raise ValueError(f"edge_snr_db must be within ±200, but is {self.edge_snr_db}")
 
-    def geometry(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Positions are complex numbers, in units of a cell's radius."""
-        shape = (count, *self.shape[:3])
-        side, along, area = torch.rand(3, *shape[:-1], dtype=torch.float64, generator=generator)
+    def _place(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        shape = (count, self.cells, self.users)
+        side, along, area = torch.rand(3, *shape, dtype=torch.float64, generator=generator)
         turn = cmath.exp(1j * math.pi / 3)
         on_edge = torch.exp(1j * math.pi / 3 * (6 * side).floor()) * (1 + along * (turn - 1))
         offset = on_edge * (self.inner_radius**2 + area * (1 - self.inner_radius**2)).sqrt()
         stations = _stations(self.cells)
-        path = (stations[:, None] + offset)[..., None] - stations
-        shadowing = self.shadowing_db * torch.randn(shape, dtype=torch.float64, generator=generator)
-        snr = 10 ** ((self.edge_snr_db + shadowing) / 10) * path.abs() ** -self.path_loss_exponent
-        return snr * self.noise_power, path.angle()
+        return stations, stations[:, None] + offset
+
+
+@dataclass(kw_only=True)
+class CellFree(_PathLoss):
+    """One square cell, whose antennas are spread over a grid of access points that send jointly.
+
+    Users are uniform over the square, and its radius runs from the centre to a corner. All links
+    have the same pilot noise, so a strong link is known better than a weak one: ``error`` is the
+    share missed at the corner's gain. Methods are told each user's mean error variance.
+
+    Args:
+        cells: 1, since all access points serve all users.
+        users: K.
+        receive_antennas: N.
+        transmit_antennas: M, of all access points together.
+        access_points: How many places share the antennas. One gives an array in the centre.
+        height: That of the antennas above the users, as a share of the radius.
+
+    Example:
+        >>> CellFree(access_points=9, transmit_antennas=18).draw(10, seed=0).channel.shape
+        torch.Size([10, 1, 8, 1, 1, 18])
+    """
+
+    cells: int = 1
+    users: int = 8
+    receive_antennas: int = 1
+    transmit_antennas: int = 32
+    access_points: int = 16
+    height: float = 0.05
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.require_count(self.access_points, "access_points")
+        checks.require_positive(self.height, "height")
+        if self.cells != 1:
+            raise ValueError(f"a cell-free network is 1 cell, not {self.cells}: set access_points")
+        if self.transmit_antennas % self.access_points:
+            raise ValueError(
+                f"{self.transmit_antennas} transmit_antennas do not split evenly among "
+                f"{self.access_points} access_points"
+            )
+
+    @property
+    def sites(self) -> int:
+        """The count of access points."""
+        return self.access_points
+
+    def _place(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        rows = torch.arange(self.access_points).tensor_split(math.isqrt(self.access_points))
+        grid = [
+            complex((column + 0.5) / len(row), (index + 0.5) / len(rows))
+            for index, row in enumerate(rows)
+            for column in range(len(row))
+        ]
+        uniform = torch.rand(count, 1, self.users, 2, dtype=torch.float64, generator=generator)
+        stations, users = torch.tensor(grid, dtype=torch.complex128), torch.view_as_complex(uniform)
+        return (stations - (0.5 + 0.5j)) * math.sqrt(2), (users - (0.5 + 0.5j)) * math.sqrt(2)
+
+    def _distance(self, path: Tensor) -> Tensor:
+        return (path.abs().square() + self.height**2).sqrt()
+
+    def _missed_share(self, gain: Tensor) -> Tensor:
+        corner = 10 ** (self.edge_snr_db / 10) * self.noise_power * self.subbands
+        pilot_noise = corner * self.error / (1 - self.error)
+        return pilot_noise / (gain + pilot_noise)
 
 
 def _stations(cells: int) -> Tensor:
