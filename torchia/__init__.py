@@ -1,12 +1,13 @@
 """Differentiable layers for multi-cell MIMO transceiver design under imperfect CSI."""
 
-from torchia import adapters, baselines, channels, functional, metrics
+from torchia import adapters, baselines, channels, functional, metrics, problem
 from torchia.files.designs import read_design, write_design
 from torchia.files.layout import Channels, arrange
 from torchia.files.pipelines import load, save
 from torchia.files.reader import read_channels
 from torchia.fusion.fused import fuse
 from torchia.fusion.purity import pure
+from torchia.methods.method import Method
 from torchia.network.records import CSI, Design, Memory, State
 from torchia.pipeline import Pipeline
 from torchia.stages.inner import SLNRBeamformer
@@ -25,6 +26,7 @@ __all__ = [
     "GrassmannTracker",
     "MMSEReceiver",
     "Memory",
+    "Method",
     "Pipeline",
     "SLNRBeamformer",
     "State",
@@ -36,6 +38,7 @@ __all__ = [
     "fuse",
     "load",
     "metrics",
+    "problem",
     "pure",
     "read_channels",
     "read_design",

@@ -69,6 +69,23 @@ def expand(tensor: Tensor, shape: Sequence[int], name: str) -> Tensor:
     return tensor.expand(shape)
 
 
+def as_plain(value: Any, name: str) -> Any:
+    """Python numbers, which belong to no device or precision and can be stored as JSON."""
+    if getattr(value, "requires_grad", False):
+        raise ValueError(
+            f"{name} is kept as plain numbers, so no gradient would reach it: detach it, or pass "
+            "a differentiable max_power= or weights= in the call"
+        )
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def entries(value: Any) -> list[Any]:
+    """Every number in a nest of lists."""
+    if isinstance(value, list | tuple | range):
+        return [entry for item in value for entry in entries(item)]
+    return entries(value.tolist()) if hasattr(value, "tolist") else [value]
+
+
 def require_all(condition: Tensor, values: Tensor, name: str, rule: str) -> None:
     """Name the first entry that breaks a rule. This reads from the device."""
     if not bool(condition.all()):

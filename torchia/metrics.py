@@ -4,7 +4,7 @@
 ``[..., B, K, N, d]`` and ``noise_power`` broadcasts to ``[..., B, K]``. Batch axes broadcast.
 
 With ``band`` the last leading axis holds the subbands of one band: a rate is the mean over them, a
-power is the sum, and the circuits are paid once. ``antennas`` is each station's count, ``[..., B]``.
+power is the sum, and the circuits are paid once. ``antennas`` counts each station's, ``[..., B]``.
 """
 
 import math

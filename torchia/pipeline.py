@@ -8,13 +8,17 @@ from torch import nn
 
 from torchia import weights as stored
 from torchia.checks import TensorLike
-from torchia.methods.method import DEFAULT_MAX_POWER, Method, Objective
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, checked
 from torchia.metrics import PowerModel
+from torchia.network import links
 from torchia.network.records import CSI, Design, state_of, with_state
+from torchia.problem.limits import Limits
+from torchia.problem.objectives import ObjectiveLike
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
+from torchia.stages.subspaces import Dimension
 
 STAGE_NAMES = ("outer", "inner", "power", "receiver")
 
@@ -32,10 +36,7 @@ class Pipeline(Method):
         inner: Sets ``Design.inner``.
         power: Sets ``Design.power``.
         receiver: Sets ``Design.combiner``.
-        rounds: How often the four run.
-        max_power: P_T, each station's budget in watts: one number, or one for each cell ``[B]``.
-        streams: d, for all users, or for each ``[B, K]``, zero included.
-        weights: The weight of each user's rate, ``[B, K]``.
+        rounds: How often the four run. The other arguments are those of `Method`.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -56,9 +57,34 @@ class Pipeline(Method):
         max_power: TensorLike = DEFAULT_MAX_POWER,
         streams: TensorLike = 1,
         weights: TensorLike = 1.0,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        keep_best: bool = False,
     ) -> None:
-        super().__init__(max_power, rounds, streams=streams, weights=weights)
+        super().__init__(
+            max_power,
+            rounds,
+            streams=streams,
+            weights=weights,
+            limits=limits,
+            min_rate=min_rate,
+            group_size=group_size,
+            starts=starts,
+            keep_best=keep_best,
+        )
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
+
+    @property
+    def objective(self) -> ObjectiveLike:  # type: ignore[override]
+        """The power stage's, by which starts and rounds are judged too; else ``"ee"``."""
+        return getattr(getattr(self, "power", None), "objective", "ee")
+
+    @property
+    def power_model(self) -> PowerModel:  # type: ignore[override]
+        """The power stage's."""
+        return getattr(getattr(self, "power", None), "power_model", None) or PowerModel()
 
     @classmethod
     def paper(
@@ -67,8 +93,8 @@ class Pipeline(Method):
         rounds: int = 7,
         *,
         streams: TensorLike = 1,
-        outer_dim: int | None = None,
-        objective: Objective = "ee",
+        outer_dim: Dimension = None,
+        objective: ObjectiveLike = "ee",
         weights: TensorLike = 1.0,
         power_model: PowerModel | None = None,
         receiver: nn.Module | None = None,
@@ -78,6 +104,12 @@ class Pipeline(Method):
         implicit: bool = False,
         learn: bool = False,
         tied: bool = False,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        analog: bool = False,
+        statistical: bool = False,
     ) -> "Pipeline":
         """The paper's method: least leakage, an SLNR target, a game for power, and FDPM.
 
@@ -89,10 +121,9 @@ class Pipeline(Method):
             torch.Size([3, 8, 4])
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
+        kind = {"implicit": implicit, "analog": analog, "statistical": statistical}
         return cls(
-            GrassmannTracker(
-                outer_dim, gate=gate, adaptive_gate=adaptive_gate, implicit=implicit, **steps
-            ),
+            GrassmannTracker(outer_dim, gate=gate, adaptive_gate=adaptive_gate, **kind, **steps),
             SLNRBeamformer("target", target_db=target_db, **steps),
             EEPowerAllocator(
                 objective, cooperative=False, steps=3, power_model=power_model, **steps
@@ -102,6 +133,10 @@ class Pipeline(Method):
             max_power=max_power,
             streams=streams,
             weights=weights,
+            limits=limits,
+            min_rate=min_rate,
+            group_size=group_size,
+            starts=starts,
         )
 
     @classmethod
@@ -111,20 +146,26 @@ class Pipeline(Method):
         rounds: int = 7,
         *,
         streams: TensorLike = 1,
-        outer_dim: int | None = None,
-        objective: Objective = "ee",
+        outer_dim: Dimension = None,
+        objective: ObjectiveLike = "ee",
         weights: TensorLike = 1.0,
         power_model: PowerModel | None = None,
         receiver: nn.Module | None = None,
         learn: bool = False,
         tied: bool = False,
         hidden: int = 0,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        analog: bool = False,
+        statistical: bool = False,
     ) -> "Pipeline":
         """The same stages with leakage weighted by its price, which nears WMMSE in a few rounds.
 
-        There is an outer stage only if ``outer_dim`` is given and below M. With ``learn`` each
-        round has its own learned steps, or all share them if ``tied``. The other arguments are
-        those of the stages.
+        There is an outer stage only for an ``outer_dim`` below M, ``analog`` or ``statistical``.
+        With ``learn`` each round has its own learned steps, or all share them if ``tied``. The
+        other arguments are those of the stages and of `Method`.
 
         Example:
             >>> pipeline = Pipeline.priced(max_power=15.8, rounds=3)
@@ -132,11 +173,12 @@ class Pipeline(Method):
             torch.Size([3, 4, 1])
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
-        outer = GrassmannTracker(outer_dim, steps=2, priced=True, **steps)
+        kind = {"priced": True, "beams": True, "analog": analog, "statistical": statistical}
+        outer = GrassmannTracker(outer_dim, steps=2, **kind, **steps)
         if receiver is None:
             receiver = MMSEReceiver(learn=learn and rounds > 1, rounds=steps["rounds"])
         return cls(
-            None if outer_dim is None else outer,
+            outer if outer_dim is not None or analog or statistical else None,
             SLNRBeamformer("priced", hidden=hidden, **steps),
             EEPowerAllocator(objective, power_model=power_model, hidden=hidden, **steps),
             receiver,
@@ -144,6 +186,11 @@ class Pipeline(Method):
             max_power=max_power,
             streams=streams,
             weights=weights,
+            limits=limits,
+            min_rate=min_rate,
+            group_size=group_size,
+            starts=starts,
+            keep_best=True,
         )
 
     @staticmethod
@@ -152,9 +199,17 @@ class Pipeline(Method):
         rounds: int = 7,
         *,
         streams: TensorLike = 1,
-        outer_dim: int | None = None,
-        objective: Objective = "ee",
+        outer_dim: Dimension = None,
+        objective: ObjectiveLike = "ee",
         preset: Literal["priced", "paper"] = "priced",
+        weights: TensorLike = 1.0,
+        power_model: PowerModel | None = None,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        analog: bool = False,
+        statistical: bool = False,
     ) -> "Pipeline":
         """A preset with shipped weights, which run at any sizes and powers.
 
@@ -168,26 +223,68 @@ class Pipeline(Method):
         """
         from torchia.files.pipelines import load  # The files layer builds on this one.
 
-        path = stored.shipped(preset, rounds, objective, has_outer=outer_dim is not None)
-        return load(path, max_power=max_power, streams=streams, outer_dim=outer_dim)
+        has_outer = outer_dim is not None or analog or statistical
+        path = stored.shipped(preset, rounds, str(objective), has_outer=has_outer)
+        return load(
+            path,
+            max_power=max_power,
+            streams=streams,
+            outer_dim=outer_dim,
+            weights=weights,
+            power_model=power_model,
+            limits=limits,
+            min_rate=min_rate,
+            group_size=group_size,
+            starts=starts,
+            analog=analog or None,
+            statistical=statistical or None,
+        )
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
         if warm:
             return design.with_outer(None) if self.outer is None else design
         state = state_of(design)
         price = state.weight[..., None] * state.served
         design = with_state(design, price=price, mmse_combiner=design.combiner)
-        for stage in (self.outer, self.inner, self.power, self.receiver):
-            start = getattr(stage, "start", None)
+        for name in STAGE_NAMES:
+            start = getattr(getattr(self, name), "start", None)
             if start is not None:
-                design = start(csi, design)
+                design = checked(start(csi, design), design, getattr(self, name))
         return design
 
+    def step(self, csi: CSI, design: Design) -> Design:
+        return self._round(csi, design, {})
+
     def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        for stage in (self.outer, self.inner, self.power):
-            design = _run(stage, csi, design)
+        design = _run(self.inner, csi, _run(self.outer, csi, design))
+        if _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver):
+            # Neither moves a beam, so both can use one product of channels and beams.
+            design = with_state(design, arrived=links.arrivals(csi.h, design.directions))
+        design = _run(self.power, csi, design)
         # The beams have moved. The receiver, or whoever next needs them, computes new prices.
-        return _run(self.receiver, csi, with_state(design, price=None), **observed)
+        final = state_of(design).final and not self._receives_last
+        design = with_state(design, price=None, final=final)
+        return _run(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
+
+    def _finish(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        return _run(self.receiver, csi, design, **observed) if self._receives_last else design
+
+    @property
+    def _receives_last(self) -> bool:
+        """Whether the receiver must hear the design that is returned, which no round gave it."""
+        chosen = self.keep_best or self.starts > 1
+        return bool(self.limits) or (chosen and not _is(self.receiver, MMSEReceiver))
+
+    @property
+    def _is_isotropic(self) -> bool:
+        priced = type(self.inner) is SLNRBeamformer and self.inner.form == "priced"
+        rest = _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver)
+        return type(self) is Pipeline and self.outer is None and priced and rest
+
+
+def _is(stage: nn.Module | None, kind: type) -> bool:
+    """Whether a stage is absent or is that very class: a subclass may do anything."""
+    return stage is None or type(stage) is kind
 
 
 def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> Design:
@@ -195,7 +292,4 @@ def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> 
         return design
     if observed and (taken := inspect.getfullargspec(stage.forward)).varkw is None:
         observed = {k: v for k, v in observed.items() if k in (*taken.args, *taken.kwonlyargs)}
-    result = stage(csi, design, **observed)
-    if not isinstance(result, Design):
-        raise TypeError(f"{type(stage).__name__} must return a Design, not {type(result).__name__}")
-    return result.replace(state=design.state) if result.state is None else result
+    return checked(stage(csi, design, **observed), design, stage)

@@ -15,7 +15,7 @@ from torchia.baselines import MinLeakage, alignment_residuals
 from torchia.channels import Rayleigh
 from torchia.functional import minor_subspace
 from torchia.network import links
-from torchia.stages.outer import leakage_matrix
+from torchia.stages.subspaces import leakage_matrix
 
 
 def _excess(phi: Tensor, basis: Tensor) -> float:

@@ -5,7 +5,7 @@ from helpers import efficiency, every_method, gaussian
 import torchia
 from torchia import CSI, Pipeline, metrics
 from torchia.channels import Rayleigh
-from torchia.stages.outer import leakage_matrix
+from torchia.stages.subspaces import leakage_matrix
 
 STAGES = {
     "tracker": {"outer": torchia.GrassmannTracker(2, steps=3)},

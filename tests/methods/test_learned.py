@@ -7,7 +7,7 @@ from helpers import ROOT, cell_rate, efficiency, excess_leakage, gaussian
 from torchia import CSI, FDPMReceiver, GrassmannTracker, Pipeline
 from torchia.baselines import WMMSE
 from torchia.channels import Hexagonal, Rayleigh
-from torchia.stages.outer import leakage_matrix
+from torchia.stages.subspaces import leakage_matrix
 
 SHIPPED = sorted(path.stem for path in ROOT.glob("torchia/weights/*.safetensors"))
 

@@ -24,3 +24,14 @@ def test_the_precoders_are_those_released(case):
     for h, expected in zip(PINNED["h"], PINNED[case], strict=True):
         design = method(torchia.CSI(h, PINNED["error_variance"]), design)
         np.testing.assert_allclose(design.precoder, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("priced_ee_3_outer", {"rounds": 3, "outer_dim": 3, "hidden": 16}), ("priced_ee_7", {})],
+)
+def test_a_released_state_dict_still_fits_its_preset(name, options):
+    stored = torchia.load(STORED / f"shipped/{name}.safetensors").state_dict()
+    preset = torchia.Pipeline.priced(learn=True, **options)
+    preset.load_state_dict(stored)
+    assert all(torch.equal(preset.state_dict()[key], value) for key, value in stored.items())

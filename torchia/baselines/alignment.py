@@ -4,22 +4,23 @@ Both schemes are from Gomadam, Cadambe and Jafar (2011). They take the estimate 
 the whole budget equally among the streams.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, linalg
+from torchia.baselines.linear import FullPower
 from torchia.checks import TensorLike
-from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.methods.method import DEFAULT_MAX_POWER
 from torchia.network import links
+from torchia.network.csi import live_antennas, with_band_axis
 from torchia.network.records import CSI, Design, state_of
+from torchia.problem.limits import Limits
 
 TIE_BREAK = 1e-3
 
 
-class _Alternating(Method):
+class _Alternating(FullPower):
     _rounds_alike = True
 
     def __init__(
@@ -28,11 +29,15 @@ class _Alternating(Method):
         rounds: int = 500,
         *,
         streams: TensorLike = 1,
+        limits: Limits = (),
     ) -> None:
-        super().__init__(max_power, rounds, streams=streams)
+        super().__init__(max_power, rounds, streams, limits)
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
-        return design.with_outer(None).replace(power=equal_power(state_of(design)))
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        return super().begin(csi, design.with_outer(None), warm)
+
+    def finish(self, csi: CSI, design: Design) -> Design:
+        return design
 
 
 class MinLeakage(_Alternating):
@@ -47,22 +52,25 @@ class MinLeakage(_Alternating):
         True
     """
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design) -> Design:
         served, power = state_of(design).served, design.power
         heard = links.heard_channels(csi.h, design.combiner * served[..., None, :])
         reverse = heard.mH[..., None, :, :].expand(*power.shape[:-1], -1, -1)
-        inner = _quietest(reverse, power.shape[-1])
+        absent = None if csi.antennas is None else with_band_axis(csi, ~live_antennas(csi))
+        inner = _quietest(reverse, power.shape[-1], absent)
         arrived = links.arrivals(csi.h, inner * linalg.sqrt(power)[..., None, :])
         return design.replace(inner=inner, combiner=_quietest(arrived, power.shape[-1]))
 
 
-def _quietest(arrived: Tensor, streams: int) -> Tensor:
+def _quietest(arrived: Tensor, streams: int, absent: Tensor | None = None) -> Tensor:
     """The directions in which the others' columns of ``[..., B, K, size, S]`` are weakest."""
     matrix = -linalg.rescale(links.interference_covariance(arrived, 0.0))
     size, interferers = arrived.shape[-2], arrived.shape[-1] - streams
     if size - interferers > streams:  # Many directions are silent: take the one with most signal.
         signal = links.wanted(arrived)
         matrix = matrix + TIE_BREAK * linalg.rescale(signal @ signal.mH)
+    if absent is not None:  # An antenna that is not there would be the quietest of all.
+        matrix = matrix - 2 * size * absent[..., None, None, :] * linalg.eye(size, matrix.real)
     return eigen.dominant(matrix, streams)
 
 
@@ -76,7 +84,7 @@ class MaxSINR(_Alternating):
         torch.Size([3, 1, 2, 1])
     """
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design) -> Design:
         heard = links.heard_channels(csi.h, design.combiner)
         covariance = heard.mH @ (design.power.flatten(-3)[..., None, :, None] * heard)
         covariance = linalg.rescale(linalg.add_identity(covariance, 1.0))

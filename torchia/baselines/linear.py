@@ -1,48 +1,65 @@
 """Closed-form precoders, with which each station serves its own cell at full power."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
-from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.methods.method import DEFAULT_MAX_POWER, Method
+from torchia.methods.starts import equal_power
 from torchia.network import links
 from torchia.network.records import CSI, Design, State, state_of
+from torchia.problem.limits import Limits
 
 
-class _Linear(Method):
+class FullPower(Method):
+    """A scheme that takes the estimate as exact, and splits the budget by the users' weights."""
+
+    def __init__(
+        self, max_power: TensorLike, rounds: int, streams: TensorLike, limits: Limits
+    ) -> None:
+        super().__init__(max_power, rounds, streams=streams, objective="rate", limits=limits)
+
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        state = state_of(design)
+        state = state.replace(served=state.served & (state.weight > 0)[..., None])
+        return design.replace(power=equal_power(csi, state, state.weight[..., None]), state=state)
+
+    def finish(self, csi: CSI, design: Design) -> Design:
+        return super().finish(csi.exact(), design)
+
+
+class _Linear(FullPower):
     def __init__(
         self,
         max_power: TensorLike = DEFAULT_MAX_POWER,
         *,
         streams: TensorLike = 1,
         equal_power: bool = False,
+        limits: Limits = (),
     ) -> None:
-        super().__init__(max_power, 1, streams=streams)
+        super().__init__(max_power, 1, streams, limits)
         self.equal_power = equal_power
 
-    def _beams(self, rows: Tensor, state: State) -> Tensor:
+    def _beams(self, csi: CSI, rows: Tensor, state: State) -> Tensor:
         raise NotImplementedError
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design) -> Design:
         state = state_of(design)
-        beams = self._beams(stream_channels(links.own_links(csi.h), state), state)
-        beams = links.by_user(linalg.rescale(beams), design.power)
-        power = equal_power(state)
+        beams = self._beams(csi, stream_channels(links.own_links(csi.h), state), state)
+        beams, power = links.by_user(linalg.rescale(beams), design.power), design.power
         if not self.equal_power:
-            share = linalg.abs2(beams).sum(-2) * state.served
-            power = linalg.divide(share, share.sum((-2, -1), keepdim=True))
-            power = power * state.budget[..., None, None]
-        design = design.replace(outer=None, inner=linalg.normalize(beams), power=power)
-        return with_mmse_combiner(csi.exact(), design)
+            share = linalg.abs2(beams).sum(-2) * state.served * state.weight[..., None]
+            share = linalg.divide(share, share.sum((-2, -1), keepdim=True))
+            power = equal_power(csi, state, share)
+        return design.replace(outer=None, inner=linalg.normalize(beams), power=power, analog=None)
 
 
 class MRT(_Linear):
     """Maximum-ratio transmission: W ∝ Gᴴ, ``[..., B, K, M, d]``.
 
     G stacks, for each user of the cell, its d dominant left singular vectors times its channel.
-    W is scaled as a whole to the budget, or column by column with ``equal_power``.
+    W is scaled as a whole to the budget, or column by column with ``equal_power``. A user's weight
+    multiplies its power, and subbands get equal shares. ``limits`` are met by scaling.
 
     Example:
         >>> import torch
@@ -51,7 +68,7 @@ class MRT(_Linear):
         tensor([1., 4.])
     """
 
-    def _beams(self, rows: Tensor, state: State) -> Tensor:
+    def _beams(self, csi: CSI, rows: Tensor, state: State) -> Tensor:
         return rows.mH
 
 
@@ -65,8 +82,8 @@ class ZF(_Linear):
         tensor([4., 1.])
     """
 
-    def _beams(self, rows: Tensor, state: State) -> Tensor:
-        return zero_forcing(rows, state, regularised=False)
+    def _beams(self, csi: CSI, rows: Tensor, state: State) -> Tensor:
+        return zero_forcing(csi, rows, state, regularised=False)
 
 
 class RZF(_Linear):
@@ -78,8 +95,8 @@ class RZF(_Linear):
         tensor([2., 2.])
     """
 
-    def _beams(self, rows: Tensor, state: State) -> Tensor:
-        return zero_forcing(rows, state, regularised=True)
+    def _beams(self, csi: CSI, rows: Tensor, state: State) -> Tensor:
+        return zero_forcing(csi, rows, state, regularised=True)
 
 
 def stream_channels(own: Tensor, state: State) -> Tensor:
@@ -89,10 +106,10 @@ def stream_channels(own: Tensor, state: State) -> Tensor:
     return ((left.mH @ own) * state.served[..., None]).flatten(-3, -2)
 
 
-def zero_forcing(rows: Tensor, state: State, *, regularised: bool) -> Tensor:
+def zero_forcing(csi: CSI, rows: Tensor, state: State, *, regularised: bool) -> Tensor:
     """Gᴴ(GGᴴ + rI)⁻¹, ``[..., B, m, Kd]``. With more streams than dimensions, least squares."""
     served = state.served.flatten(-2).to(state.budget.dtype)
-    load = served.sum(-1) / state.budget * regularised
+    load = linalg.divide(csi.band_sum(served.sum(-1)), state.budget) * regularised
     if not regularised:  # Scale is then free, and weak links would overflow the inverse.
         rows = linalg.rescale(rows)
     if rows.shape[-2] > rows.shape[-1]:
@@ -101,8 +118,3 @@ def zero_forcing(rows: Tensor, state: State, *, regularised: bool) -> Tensor:
     # An empty seat has a row of zeros, which would make the matrix singular.
     gram = gram + (1 - served)[..., None] * linalg.eye(served.shape[-1], served)
     return linalg.solve(gram, rows).mH
-
-
-def with_mmse_combiner(csi: CSI, design: Design) -> Design:
-    arrived = links.arrivals(csi.h, design.directions)
-    return design.replace(combiner=links.mmse_combiner(csi, arrived, design.power))

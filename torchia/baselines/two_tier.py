@@ -3,22 +3,22 @@
 Both take the estimate as exact, and share the whole budget equally among the streams.
 """
 
-from typing import Any
-
 from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, grassmann, linalg
-from torchia.baselines.linear import stream_channels, with_mmse_combiner, zero_forcing
+from torchia.baselines.linear import FullPower, stream_channels, zero_forcing
 from torchia.checks import TensorLike
 from torchia.functional import minor_subspace
-from torchia.methods.method import DEFAULT_MAX_POWER, Method, equal_power
+from torchia.methods.method import DEFAULT_MAX_POWER
 from torchia.network import links
-from torchia.network.records import CSI, Design, state_of, with_state
-from torchia.stages.outer import outer_dim, span_of_beams
+from torchia.network.csi import live_antennas, without_band_axis
+from torchia.network.records import CSI, Design, for_subbands, state_of, with_state
+from torchia.problem.limits import Limits
+from torchia.stages.subspaces import confined, outer_dim, over_band, span_of_beams
 
 
-class _TwoTier(Method):
+class _TwoTier(FullPower):
     _rounds_alike = True
 
     def __init__(
@@ -28,36 +28,40 @@ class _TwoTier(Method):
         streams: TensorLike,
         outer_dim: int | None,
         forgetting: float,
+        limits: Limits,
     ) -> None:
-        super().__init__(max_power, rounds, streams=streams)
+        super().__init__(max_power, rounds, streams, limits)
         checks.require_count(1 if outer_dim is None else outer_dim, "outer_dim")
         if not 0 <= forgetting < 1:
             raise ValueError(f"forgetting must be at least 0 and below 1, but is {forgetting}")
         self.outer_dim, self.forgetting = outer_dim, forgetting
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        design = super().begin(csi, design, warm)
         state = state_of(design)
-        signal = links.weighted_gram(csi.h, links.own_cell(csi.h, csi.h.shape[-3]))
+        signal = over_band(csi, links.weighted_gram(csi.h, links.own_cell(csi.h, csi.h.shape[-3])))
         if state.mean_signal is not None:
             signal = self.forgetting * state.mean_signal + (1 - self.forgetting) * signal
         dim = outer_dim(self.outer_dim, design)
         if design.outer is None or design.outer.shape[-1] != dim:
-            design = with_state(design.with_outer(span_of_beams(design, dim)), last_phi=None)
-        return with_state(design.replace(power=equal_power(state)), mean_signal=signal)
+            outer = confined(csi, span_of_beams(csi, design, dim), None)
+            design = with_state(design.with_outer(outer), last_phi=None)
+        return with_state(design, mean_signal=signal)
 
     def _matrices(self, csi: CSI, design: Design) -> tuple[Tensor, Tensor, Tensor]:
         """F, the leakage Φ and the signal S."""
         signal = state_of(design).mean_signal
         assert design.outer is not None and signal is not None
         others = 1 - links.own_cell(csi.h, csi.h.shape[-3])
-        return design.outer, links.weighted_gram(csi.h, others), signal
+        return design.outer, over_band(csi, links.weighted_gram(csi.h, others)), signal
 
     def _inside(self, csi: CSI, design: Design, outer: Tensor, *, regularised: bool) -> Design:
         state = state_of(design)
-        rows = stream_channels(links.own_links(csi.h) @ outer[..., None, :, :], state)
-        beams = links.by_user(zero_forcing(rows, state, regularised=regularised), design.power)
-        design = design.replace(outer=outer, inner=linalg.normalize(linalg.rescale(beams)))
-        return with_mmse_combiner(csi.exact(), design) if state.final else design
+        rows = stream_channels(
+            links.own_links(csi.h) @ for_subbands(outer, design)[..., None, :, :], state
+        )
+        beams = links.by_user(zero_forcing(csi, rows, state, regularised=regularised), design.power)
+        return design.replace(outer=outer, inner=linalg.normalize(linalg.rescale(beams)))
 
 
 class ChenLau(_TwoTier):
@@ -89,20 +93,21 @@ class ChenLau(_TwoTier):
         outer_dim: int | None = None,
         signal_weight: float = 1.0,
         forgetting: float = 0.0,
+        limits: Limits = (),
     ) -> None:
-        super().__init__(max_power, rounds, streams, outer_dim, forgetting)
+        super().__init__(max_power, rounds, streams, outer_dim, forgetting, limits)
         checks.require_positive(signal_weight, "signal_weight", or_zero=True)
         self.signal_weight = signal_weight
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
-        design = super()._start(csi, design, warm=warm)
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        design = super().begin(csi, design, warm)
         outer, leakage, signal = self._matrices(csi, design)
         matrix, last = leakage - self.signal_weight * signal, state_of(design).last_phi
         if last is not None:
             design = design.with_outer(_compensate(outer, matrix, last))
         return with_state(design, last_phi=matrix)
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design) -> Design:
         matrix = state_of(design).last_phi
         assert design.outer is not None and matrix is not None
         outer = minor_subspace(matrix, design.outer, steps=1)
@@ -146,14 +151,20 @@ class TraceQuotient(_TwoTier):
         streams: TensorLike = 1,
         outer_dim: int | None = None,
         forgetting: float = 0.0,
+        limits: Limits = (),
     ) -> None:
-        super().__init__(max_power, rounds, streams, outer_dim, forgetting)
+        super().__init__(max_power, rounds, streams, outer_dim, forgetting, limits)
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design) -> Design:
         state = state_of(design)
         outer, leakage, signal = self._matrices(csi, design)
-        dim, count = outer.shape[-1], state.served.to(state.budget.dtype).sum((-2, -1))
-        leaked = linalg.quadratic_form(leakage, outer).sum(-1).clamp(min=0) + count / state.budget
+        count = over_band(csi, state.served.to(state.budget.dtype).sum((-2, -1)))
+        noise = linalg.divide(count * csi.subbands, without_band_axis(csi, state.budget))
+        leaked = linalg.quadratic_form(leakage, outer).sum(-1).clamp(min=0) + noise
         quotient = linalg.divide(linalg.quadratic_form(signal, outer).sum(-1), leaked)
-        outer = eigen.dominant(signal - quotient[..., None, None] * leakage, dim, subspace=True)
+        matrix = signal - quotient[..., None, None] * leakage
+        if csi.antennas is not None:  # An antenna that is not there would leak nothing.
+            absent = ~live_antennas(csi) * 2 * linalg.norm(matrix)[..., None]
+            matrix = matrix - absent[..., None] * linalg.eye(matrix.shape[-1], absent)
+        outer = confined(csi, eigen.dominant(matrix, outer.shape[-1], subspace=True), None)
         return self._inside(csi, design, outer, regularised=True)

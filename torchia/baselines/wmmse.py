@@ -3,38 +3,41 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchia import checks
-from torchia.algebra import eigen, linalg
-from torchia.baselines.linear import with_mmse_combiner
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.methods.method import DEFAULT_MAX_POWER, OBJECTIVES, Method, Objective, matched_design
+from torchia.functional.budget import solve_within_budget
+from torchia.methods import starts
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, Run, checked
 from torchia.metrics import PowerModel
 from torchia.network import links
-from torchia.network.records import CSI, Design, state_of
+from torchia.network.csi import CSI, group_mean, require_csi
+from torchia.network.records import Design, for_subbands, state_of, worth_of
+from torchia.problem import EnergyEfficiency, SumRate, least_rates
+from torchia.problem.limits import Limits
+from torchia.problem.objectives import ObjectiveLike, performance_of
+from torchia.problem.problem import appraise
 
-NEWTON_STEPS = 8
 REVIVAL = 0.01
 EE_START = 0.2
 """The share of the budget at a cold start, since efficient designs use little of it."""
+PRESSURE = 0.3
+"""How hard a round presses for a least rate. WMMSE answers slowly, so more would overshoot."""
 
 
 class WMMSE(Method):
-    """Block descent on the weighted MSE, whose objective never falls from one round to the next.
+    """Block descent on the weighted MSE. For ``"ee"`` and ``"rate"`` no round lowers the objective.
 
     A round sets W_k = (Σ ĤᴴUAUᴴĤ + (Σ σ²·tr(UAUᴴ) + ρQ + ν)·I)⁻¹ ĤᴴU_k A_k, ``[..., B, K, M, d]``,
-    where U is the MMSE receiver, A its inverse error matrix, Q the current efficiency, and ν meets
-    the budget.
+    where U is the MMSE receiver, A its inverse error matrix times the user's worth, ρQ the
+    objective's price of a watt, and ν meets the budget. Under other objectives, limits, least
+    rates or an outer stage, it returns its best round.
 
     Args:
-        max_power: P_T in watts.
-        rounds: The count of iterations.
-        streams: d, for all users, or for each ``[B, K]``.
-        objective: ``"ee"``, or ``"rate"`` for the weighted sum rate (Q = 0).
         robust: Count the error variance σ². Otherwise take the estimate as exact.
-        weights: The weight of each user's rate, ``[B, K]``.
-        power_model: What a station consumes.
+        outer: An outer stage, such as a `GrassmannTracker`, inside which WMMSE then designs. The
+            other arguments are those of `Method`.
 
     Example:
         >>> design = WMMSE(2.0, rounds=5, objective="rate")(CSI(torch.ones(1, 1, 1, 1, 4)))
@@ -42,7 +45,7 @@ class WMMSE(Method):
         tensor([[[2.]]])
     """
 
-    _rounds_alike = True
+    _patience = 60
 
     def __init__(
         self,
@@ -50,90 +53,99 @@ class WMMSE(Method):
         rounds: int = 500,
         *,
         streams: TensorLike = 1,
-        objective: Objective = "ee",
+        objective: ObjectiveLike = "ee",
         robust: bool = True,
         weights: TensorLike = 1.0,
         power_model: PowerModel | None = None,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        outer: nn.Module | None = None,
     ) -> None:
-        super().__init__(max_power, rounds, streams=streams, weights=weights)
-        checks.require_choice(objective, OBJECTIVES, "objective")
-        self.objective, self.robust = objective, robust
-        self.power_model = power_model or PowerModel()
+        super().__init__(
+            max_power,
+            rounds,
+            streams=streams,
+            weights=weights,
+            objective=objective,
+            power_model=power_model,
+            limits=limits,
+            min_rate=min_rate,
+            group_size=group_size,
+            starts=starts,
+        )
+        self.robust, self.outer = robust, outer
+        monotone = type(self.problem.objective) in (SumRate, EnergyEfficiency) and outer is None
+        self.keep_best = not monotone or bool(self.limits) or self.min_rate != 0
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
-        share = EE_START if self.objective == "ee" else 1
+    @property
+    def _rounds_alike(self) -> bool:  # type: ignore[override]
+        return self.outer is None
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return type(self) is WMMSE and self.outer is None
+
+    def _open(self, csi: CSI, design: Design | None = None, **options: Any) -> Run:
+        require_csi(csi)
+        return super()._open(csi if self.robust else csi.exact(), design, **options)
+
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        share = EE_START if self.problem.objective.saves_power else 1
         if not warm:
             return design.replace(power=design.power * share)
         # WMMSE never turns a silent stream on again, though the channel may now favour it.
-        design, matched = design.with_outer(None), matched_design(csi, state_of(design))
+        design = design.with_outer(None) if self.outer is None else design
+        matched = starts.cold(csi, state_of(design)).with_outer(design.outer)
         least = REVIVAL * share * matched.power
         inner = torch.where((design.power < least)[..., None, :], matched.inner, design.inner)
         return design.replace(inner=inner, power=torch.maximum(design.power, least))
 
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        csi = csi if self.robust else csi.exact()
-        state = state_of(design)
+    def step(self, csi: CSI, design: Design) -> Design:
+        if self.outer is not None:
+            design = checked(self.outer(csi, design), design, self.outer)
         arrived = links.arrivals(csi.h, design.precoder)
         signal = links.wanted(arrived)
         noise = links.noise_and_error(csi, design.power)
         # With J the covariance without the user's own signal S: UA = J⁻¹S and A = I + SᴴJ⁻¹S.
         receiver = linalg.solve(links.interference_covariance(arrived, noise), signal)
         sinr = signal.mH @ receiver
+        design, watt = self._appraise(csi, design, linalg.log_det_1p(sinr))
+        worth = worth_of(state_of(design))[..., None, None]
         root = linalg.whiten(linalg.cholesky(linalg.add_identity(sinr, 1.0)), receiver.mH).mH
-        weight = state.weight[..., None, None]
-        root = root * linalg.sqrt(weight)
+        root = root * linalg.sqrt(worth)
 
         heard = links.heard_channels(csi.h, root)
         load = (linalg.abs2(root).sum((-2, -1))[..., None] * csi.error_variance).sum((-3, -2))
-        if self.objective == "ee":
-            rate = (state.weight * linalg.log_det_1p(sinr)).sum((-2, -1))
-            consumed = self.power_model.consumed(design.power.sum((-2, -1)), csi.h.shape[-1])
-            efficiency = rate / consumed.sum(-1)
-            load = load + efficiency[..., None] / self.power_model.amplifier_efficiency
-        target = links.side_by_side(links.own_links(csi.h).mH @ (weight * receiver))
-        beams = _solve_within_budget(
-            linalg.add_identity(heard.mH @ heard, load), target, state.budget
-        )
+        target = links.side_by_side(links.own_links(csi.h).mH @ (worth * receiver))
+        beams = links.by_user(_transmit(csi, design, heard, load + watt, target), design.power)
+        return design.replace(inner=linalg.normalize(beams), power=linalg.abs2(beams).sum(-2))
 
-        beams = links.by_user(beams, design.power)
-        design = design.replace(
-            inner=linalg.normalize(beams),
-            power=linalg.abs2(beams).sum(-2),
-            combiner=linalg.normalize(receiver),
-        )
-        return with_mmse_combiner(csi, design) if state.final else design
+    def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:
+        state = state_of(design)
+        performance = performance_of(csi, nats, design.power, state.weight)
+        if state.min_rate is not None:
+            design = design.remember(least_rates.pressed(design, performance.rates, PRESSURE))
+        return appraise(self.problem.objective, csi, design, performance)
 
 
-def _solve_within_budget(matrix: Tensor, target: Tensor, budget: Tensor) -> Tensor:
-    """X = (A + νI)⁻¹B with the least ν ≥ 0 that keeps ‖X‖² within the budget."""
-    # In these units the budget is 1, and both ν and the eigenvalues that matter are at most ~1.
-    unit = linalg.norm(target).detach()[..., None, None]
-    radius = budget.sqrt()[..., None, None]
-    matrix, target = linalg.divide(matrix * radius, unit), linalg.divide(target, unit)
-
-    values, vectors = eigen.eigh(matrix)
-    rotated = vectors.mH @ target.detach()
-    energy, eps = linalg.abs2(rotated).sum(-1), linalg.epsilon(values)
-    # Below the rounding error of the largest, an eigenvalue is noise and must not be inverted.
-    least = eps * values[..., -1:].clamp(min=1)
-    values = torch.maximum(values, least)
-    nu = (energy.sqrt() - values).amax(-1, keepdim=True).clamp(min=0)
-    for _ in range(NEWTON_STEPS):  # On 1/‖X‖, which is concave, so the steps only rise.
-        parts = energy / (values + nu) ** 2
-        power, slope = parts.sum(-1, keepdim=True), (parts / (values + nu)).sum(-1, keepdim=True)
-        nu = (nu + (power.sqrt() - 1) * linalg.divide(power, slope)).clamp(min=0)
-    shrink = (values + nu).reciprocal()[..., None]
-    solution = vectors @ (shrink * rotated)
-
-    if matrix.requires_grad or target.requires_grad:
-        # The implicit derivative: zero in value, since each factor below is x − x.detach().
-        def inverse(x: Tensor) -> Tensor:
-            return vectors @ (shrink * (vectors.mH @ x))
-
-        change = inverse(target - target.detach() - (matrix - matrix.detach()) @ solution)
-        along = inverse(solution)
-        rise = linalg.divide(
-            linalg.inner_product(solution, change), linalg.inner_product(solution, along)
-        )
-        solution = solution + change - (rise * (nu[..., 0] > 0))[..., None, None] * along
-    return solution * (radius / linalg.norm(solution).detach().clamp(min=1)[..., None, None])
+def _transmit(csi: CSI, design: Design, heard: Tensor, load: Tensor, target: Tensor) -> Tensor:
+    """(Fᴴ(XᴴX + load·I + ν·diag λ)F)⁻¹ Fᴴ·target, with the least ν that meets the budget."""
+    state, axis = state_of(design), len(csi.batch_shape) if csi.band else None
+    basis = None if design.outer is None else for_subbands(design.outer, design)
+    if basis is not None:
+        heard, target = heard @ basis, basis.mH @ target
+    matrix = linalg.add_identity(heard.mH @ heard, load)
+    matrix, target = (group_mean(csi, x, state.group_size) for x in (matrix, target))
+    if state.antenna_cost is None:
+        return solve_within_budget(matrix, target, state.budget, axis)
+    basis = linalg.eye(heard.shape[-1], heard) if basis is None else basis
+    metric = linalg.add_identity(basis.mH @ ((state.antenna_cost[..., None] - 1) * basis), 1.0)
+    factor = linalg.cholesky(metric)
+    matrix, target = (
+        linalg.whiten(factor, linalg.whiten(factor, matrix).mH),
+        linalg.whiten(factor, target),
+    )
+    beams = solve_within_budget(matrix, target, state.budget, axis)
+    return torch.linalg.solve_triangular(factor.mH, beams, upper=True)

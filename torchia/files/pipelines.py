@@ -28,7 +28,7 @@ KEY = "torchia"
 CHECKPOINT_PREFIX = "pipeline."
 SETTINGS = frozenset(
     {"max_power", "streams", "outer_dim", "dim", "weights", "power_model", "rounds", "objective"}
-    | {"limits", "min_rate", "starts", "group_size", "analog"}
+    | {"limits", "min_rate", "starts", "group_size", "analog", "statistical"}
 )
 """Arguments that pose the problem. Learned values carry over to other values of them."""
 
@@ -78,6 +78,7 @@ def load(
     starts: int | None = None,
     group_size: int | None = None,
     analog: bool | None = None,
+    statistical: bool | None = None,
     classes: Sequence[type] = (),
     into: nn.Module | None = None,
 ) -> Any:

@@ -1,44 +1,79 @@
 """The loop that the pipeline and every comparison scheme share: start, then repeat a round."""
 
-import contextlib
-from collections import deque
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torchia import checks
-from torchia.algebra import eigen, linalg
+from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.metrics import dbm_to_watts
-from torchia.network import links
-from torchia.network.records import CSI, Design, State, with_state
+from torchia.methods import starts
+from torchia.methods.precision import full_precision
+from torchia.metrics import PowerModel, dbm_to_watts
+from torchia.network import links, rowspace
+from torchia.network.csi import CSI, require_csi, true_channel
+from torchia.network.records import Design, state_of, with_state
+from torchia.problem import least_rates, limits
+from torchia.problem.limits import Limit, Limits
+from torchia.problem.objectives import ObjectiveLike, ObjectiveName, as_objective
+from torchia.problem.problem import Candidate, Problem, performance_on
 
-Objective = Literal["ee", "rate"]
-OBJECTIVES = ("ee", "rate")
+Objective = ObjectiveName
 DEFAULT_MAX_POWER = dbm_to_watts(42.0)
 
 
-class Method(nn.Module):
-    """A way to design transceivers: the base of `Pipeline` and of the comparison schemes.
+class Run(NamedTuple):
+    """A call between two rounds. All lies in ``space``; ``csi`` is ``network`` for every start."""
 
-    Subclasses define ``_round`` and may define ``_start``. Both see whitened channels.
+    csi: CSI
+    design: Design
+    observed: dict[str, Any]
+    network: CSI
+    space: rowspace.RowSpace | None
+    best: Candidate | None = None
+
+
+class Method(nn.Module):
+    """A way to design transceivers: the base of `Pipeline`, of every scheme, and of your own.
+
+    A subclass defines `step`, and may define `begin` and `finish`. They see the channel in units of
+    the noise. The base gives it warm starts, `history`, several starts, `fuse` and training, and
+    scales down any design that would radiate more than the budget or a limit allows.
 
     Args:
         max_power: P_T, each station's budget in watts: one number, or one for each cell ``[B]``.
+        rounds: How often `step` is repeated.
         streams: d, for all users, or for each ``[B, K]``, zero included.
-        weights: The weight of each user's rate, ``[B, K]``.
-        rounds: How often the round is repeated.
+        weights: The weight of each user's rate, ``[B, K]``. Their scale does not matter.
+        objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, or a `problem.Objective`.
+        power_model: What a station consumes, for ``"ee"``.
+        limits: Limits on antennas, such as `problem.AntennaLimit`.
+        min_rate: The bit/s/Hz that each user must get: one number, or ``[B, K]``.
+        group_size: How many adjacent subbands of a band share a precoder.
+        starts: Design from this many starts at once, and keep each network's best.
+        keep_best: Return each network's best round, by the objective on the estimate.
 
     Attributes:
         checkpointing: Set it to recompute each round in the backward pass and so save memory.
+
+    Example:
+        >>> class Matched(Method):
+        ...     def step(self, csi, design):
+        ...         return design.with_precoder(100 * links.own_links(csi.h).mH)
+        >>> Matched(max_power=2.0)(CSI(torch.ones(1, 2, 1, 1, 4))).power.flatten()
+        tensor([1., 1.])
     """
 
+    objective: ObjectiveLike
+    power_model: PowerModel
     _rounds_alike = False
     """Whether a round ignores its own index and what the receiver observes."""
+    _patience = 10
+    """The rounds that the method gets to meet every least rate, before a user is given up."""
 
     def __init__(
         self,
@@ -47,23 +82,46 @@ class Method(nn.Module):
         *,
         streams: TensorLike = 1,
         weights: TensorLike = 1.0,
+        objective: ObjectiveLike = "ee",
+        power_model: PowerModel | None = None,
+        limits: Limits = (),
+        min_rate: TensorLike = 0.0,
+        group_size: int = 1,
+        starts: int = 1,
+        keep_best: bool = False,
     ) -> None:
         super().__init__()
         checks.require_count(rounds, "rounds")
-        if any(getattr(value, "requires_grad", False) for value in (max_power, weights)):
-            raise ValueError(
-                "max_power and weights are kept as plain numbers, so no gradient would reach them: "
-                "detach them, or pass a differentiable budget in the call, as max_power="
-            )
-        self.max_power, self.streams, self.weights = map(_plain, (max_power, streams, weights))
-        checks.require_positive(self.max_power, "max_power")
-        checks.require_positive(self.weights, "weights", or_zero=True)
-        checks.require_positive(self.streams, "streams", or_zero=True)
-        for count in _entries(self.streams):
-            checks.require_count(count, "streams", minimum=0)
-        checks.require_count(max(_entries(self.streams)), "the largest count of streams")
-        self.rounds = rounds
-        self.checkpointing = False
+        checks.require_count(starts, "starts")
+        self.max_power = checks.as_plain(max_power, "max_power")
+        self.streams = checks.as_plain(streams, "streams")
+        self.weights = checks.as_plain(weights, "weights")
+        self.min_rate = checks.as_plain(min_rate, "min_rate")
+        self.limits = (limits,) if isinstance(limits, Limit) else tuple(limits)
+        self.rounds, self.group_size = rounds, group_size
+        self.starts, self.keep_best, self.checkpointing = starts, keep_best, False
+        # Not assigned, since a pipeline reads these two from its power stage.
+        vars(self).update(objective=objective, power_model=power_model or PowerModel())
+        self.problem.validate()
+
+    @property
+    def problem(self) -> Problem:
+        """The settings that say what is asked, as one object."""
+        objective = as_objective(self.objective, self.power_model)
+        settings = (self.max_power, self.streams, self.weights, self.limits, self.min_rate)
+        return Problem(objective, *settings, self.group_size)
+
+    def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
+        """Adapt the last slot's design, or if not ``warm`` matched beams at equal powers."""
+        return design
+
+    def step(self, csi: CSI, design: Design) -> Design:
+        """One round. ``design.state`` holds the budget, the weights and the round's index."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(csi, design)")
+
+    def finish(self, csi: CSI, design: Design) -> Design:
+        """Set the combiners of the design that is returned; by default the MMSE ones."""
+        return links.with_mmse_combiner(csi, design)
 
     def forward(
         self,
@@ -74,6 +132,7 @@ class Method(nn.Module):
         snapshots: TensorLike | None = None,
         generator: torch.Generator | None = None,
         max_power: TensorLike | None = None,
+        weights: TensorLike | None = None,
     ) -> Design:
         """Design transceivers for ``csi``.
 
@@ -83,10 +142,14 @@ class Method(nn.Module):
             channel: The true channel, for a receiver that simulates snapshots.
             snapshots: Measured interference and noise for such a receiver, ``[..., B, K, T, N]``.
             generator: The source of simulated snapshots, in place of the receiver's seed.
-            max_power: A budget for this call alone. Broadcasts to ``[..., B]``.
+            max_power: A differentiable budget for this call. Broadcasts to ``[..., B]``.
+            weights: Differentiable weights for this call. They broadcast to ``[..., B, K]``.
         """
-        rounds = self._iterate(csi, design, channel, snapshots, generator, max_power)
-        return deque(rounds, maxlen=1)[0]
+        observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
+        run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
+        for later in self._rounds(run):
+            run = later
+        return self._close(run)
 
     def history(
         self,
@@ -97,152 +160,130 @@ class Method(nn.Module):
         snapshots: TensorLike | None = None,
         generator: torch.Generator | None = None,
         max_power: TensorLike | None = None,
+        weights: TensorLike | None = None,
     ) -> list[Design]:
         """Like calling the module, but return the design after each round."""
-        return list(self._iterate(csi, design, channel, snapshots, generator, max_power))
+        observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
+        run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
+        return [self._close(later) for later in self._rounds(run)]
 
     def start(
-        self, csi: CSI, design: Design | None = None, *, max_power: TensorLike | None = None
+        self,
+        csi: CSI,
+        design: Design | None = None,
+        *,
+        max_power: TensorLike | None = None,
+        weights: TensorLike | None = None,
     ) -> Design:
         """The design before the first round: a cold start, or ``design`` made ready for ``csi``."""
-        require_csi(csi)
-        csi = csi.whitened()
-        state = self._fresh_state(csi, self.max_power if max_power is None else max_power)
-        if design is None:
-            return self._start(csi, matched_design(csi, state), warm=False)
-        return self._start(csi, _carry_over(csi, design, state), warm=True)
+        return self._open(csi, design, max_power=max_power, weights=weights, plain=True).design
 
     def extra_repr(self) -> str:
         return f"max_power={self.max_power}, streams={self.streams}, rounds={self.rounds}"
 
-    def _start(self, csi: CSI, design: Design, *, warm: bool) -> Design:
-        """Adapt the previous design, or if not ``warm`` the matched one at equal powers."""
-        return design
+    @property
+    def _is_isotropic(self) -> bool:
+        """Whether the rounds surely favour no basis of the antennas, and keep the budget."""
+        return False
 
     def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        """One round. ``observed`` holds the keyword arguments meant for the receiver."""
-        raise NotImplementedError
+        """`step`, for a method that also needs what the receiver observes."""
+        return checked(self.step(csi, design), design, self)
 
-    def _iterate(
+    def _finish(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+        return checked(self.finish(csi, design), design, self)
+
+    def _open(
         self,
         csi: CSI,
-        design: Design | None,
-        channel: TensorLike | None,
-        snapshots: TensorLike | None,
-        generator: torch.Generator | None,
-        max_power: TensorLike | None,
-    ) -> Iterator[Design]:
+        design: Design | None = None,
+        *,
+        max_power: TensorLike | None = None,
+        weights: TensorLike | None = None,
+        plain: bool = False,
+        **observed: Any,
+    ) -> Run:
+        """Check and whiten the input, and start. If ``plain``, once and at the antennas."""
         require_csi(csi)
-        if channel is not None:
-            channel = true_channel(csi, channel).h
-        observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
         observed = {name: value for name, value in observed.items() if value is not None}
-        csi = csi.whitened()
-        with _full_precision(csi.h.device):
-            design = self.start(csi, design, max_power=max_power)
+        if "channel" in observed:
+            observed["channel"] = true_channel(csi, observed["channel"]).h
+        with full_precision(csi.h.device):
+            csi = csi.whitened()
+            state, space = self.problem.state(csi, max_power, weights), None
+            last = None if design is None else starts.fitting(csi, design, state)
+            free = self._is_isotropic and not (plain or self.limits or self.group_size > 1)
+            if free and rowspace.is_smaller(csi, last):
+                space, csi, last = rowspace.reduce(csi, last)
+            network = csi
+            design = starts.cold(csi, state) if last is None else starts.warm(csi, last, state)
+            if self.starts > 1 and not plain:
+                csi, design = starts.repeated((csi, design), len(csi.batch_shape), self.starts)
+                design = starts.varied(csi, design)
+            if self.limits:
+                design = limits.reprice(self.limits, csi, design, update=False)
+            design = checked(self.begin(csi, design, last is not None), design, self)
+        return Run(csi, design, observed, network, space)
+
+    def _rounds(self, run: Run) -> Iterator[Run]:
         for index in range(self.rounds):
-            design = with_state(design, round=index, final=index == self.rounds - 1)
+            final = index == self.rounds - 1
             # A recomputed round would draw other snapshots from the caller's generator.
-            if (
-                self.checkpointing
-                and torch.is_grad_enabled()
-                and not (generator is not None and index == self.rounds - 1)
-            ):
-                design = checkpoint(self._exact_round, csi, design, observed, use_reentrant=False)
+            draws = final and "generator" in run.observed
+            if self.checkpointing and torch.is_grad_enabled() and not draws:
+                run = checkpoint(self._advance, run, index, final, use_reentrant=False)
             else:
-                design = self._exact_round(csi, design, observed)
-            yield with_state(design, round=0, final=True)
+                run = self._advance(run, index, final)
+            yield run
 
-    def _exact_round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        with _full_precision(csi.h.device):
-            design = self._round(csi, design, observed)
-        return pytree.tree_map(linalg.cap_gradient, design) if torch.is_grad_enabled() else design
+    def _advance(self, run: Run, index: int, final: bool) -> Run:
+        csi, best, problem = run.csi, run.best, self.problem
+        with full_precision(csi.h.device):
+            design = self._round(
+                csi, with_state(run.design, round=index, final=final), run.observed
+            )
+            design = with_state(design, round=0, final=True)
+            if self.keep_best:
+                safe = self._is_isotropic and not self.limits
+                latest = problem.judge(csi, design if safe else problem.enforce(csi, design))
+                best = latest if best is None else best.or_better(latest)
+            if state_of(design).min_rate is not None:
+                rates = performance_on(csi, design).rates
+                design = least_rates.review(design, rates, self._patience)
+            if self.limits:
+                design = limits.reprice(self.limits, csi, design)
+        design = with_state(design, arrived=None)
+        if torch.is_grad_enabled():
+            design = pytree.tree_map(linalg.cap_gradient, design)
+        return run._replace(design=design, best=best)
 
-    def _fresh_state(self, csi: CSI, max_power: TensorLike) -> State:
-        h, most = csi.h, max(_entries(self.streams))
-        for antennas, side in ((h.shape[-2], "receive"), (h.shape[-1], "transmit")):
-            if most > antennas:
-                raise ValueError(f"streams is {most}, more than the {antennas} {side} antennas")
-        checks.require_positive(max_power, "max_power")
-        streams = checks.expand_real(self.streams, h.shape[:-3], h, "streams")
-        reachable = linalg.abs2(links.own_links(h)).sum((-2, -1)) != 0
-        return State(
-            budget=checks.expand_real(max_power, h.shape[:-4], h, "max_power"),
-            served=torch.arange(most, device=h.device) < (streams * reachable)[..., None],
-            weight=checks.expand_real(self.weights, h.shape[:-3], h, "weights"),
+    def _close(self, run: Run) -> Design:
+        """Each network's best design so far, at the antennas and within every limit."""
+        csi, best, problem = run.network, run.best, self.problem
+        with full_precision(csi.h.device):
+            if best is None and (self.starts > 1 or state_of(run.design).min_rate is not None):
+                best = problem.judge(run.csi, problem.enforce(run.csi, run.design))
+            if best is not None and self.starts > 1:
+                best = starts.best_of(best, len(csi.batch_shape))
+            design = run.design if best is None else best.design
+            if best is None and run.space is None:
+                design = problem.enforce(csi, design)
+            design = self._finish(csi, design, run.observed)
+            design = design if run.space is None else run.space.expand(design)
+        learned = [
+            x.sum() for x in self.parameters() if x.requires_grad and torch.is_grad_enabled()
+        ]
+        if not learned:
+            return design
+        # DistributedDataParallel needs a gradient for each parameter, even for those of a receiver
+        # that the loss does not look at.
+        return design.replace(power=design.power + 0 * torch.stack(learned).sum().to(design.power))
+
+
+def checked(result: object, given: Design, source: object) -> Design:
+    """What a stage or a step returned, with the state that it was given if it has none."""
+    if not isinstance(result, Design):
+        raise TypeError(
+            f"{type(source).__name__} must return a Design, not {type(result).__name__}"
         )
-
-
-def require_csi(csi: object) -> None:
-    if not isinstance(csi, CSI):
-        raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
-
-
-def equal_power(state: State) -> Tensor:
-    """Each cell's budget, shared equally among its served streams, ``[..., B, K, d]``."""
-    served = state.served.to(state.budget.dtype)
-    return served * (state.budget / served.sum((-2, -1)).clamp(min=1))[..., None, None]
-
-
-def true_channel(csi: CSI, channel: TensorLike) -> CSI:
-    """The true channel behind ``csi``, whitened and free of error."""
-    channel = checks.as_channel(channel, "channel").to(csi.h)
-    if channel.shape != csi.h.shape:
-        raise ValueError(f"channel has shape {list(channel.shape)}, but h has {list(csi.h.shape)}")
-    return CSI(channel, noise_power=csi.noise_power).whitened()
-
-
-def matched_design(csi: CSI, state: State) -> Design:
-    """Each user's dominant singular vectors, at equal powers."""
-    left, right = eigen.singular_vectors(links.own_links(csi.h), state.served.shape[-1])
-    return Design(None, inner=right, power=equal_power(state), combiner=left, state=state)
-
-
-def _carry_over(csi: CSI, design: Design, state: State) -> Design:
-    """Keep what outlives a slot. Prices of interference belong to the old channel, and go."""
-    design = design.to(csi.h.device, csi.h.dtype)
-    antennas = (design.inner if design.outer is None else design.outer).shape[-2]
-    found = (*design.power.shape, design.combiner.shape[-2], antennas)
-    needed = (*state.served.shape, *csi.h.shape[-2:])
-    if found != needed:
-        raise ValueError(
-            f"the warm start has sizes [..., B, K, d, N, M] = {list(found)}, "
-            f"but this call needs {list(needed)}"
-        )
-    if design.state is not None:
-        lasting = ("power_price", "last_phi", "mean_signal")
-        state = state.replace(**{name: getattr(design.state, name) for name in lasting})
-        design = _admit(design, matched_design(csi, state), state.served & ~design.state.served)
-    power = design.power * state.served
-    shrink = state.budget / torch.maximum(power.sum((-2, -1)), state.budget)
-    return design.replace(power=power * shrink[..., None, None], feasible=None, state=state)
-
-
-def _admit(design: Design, matched: Design, new: Tensor) -> Design:
-    """Start new streams as if cold. With no power they would have no price, and stay shut out."""
-    usual = design.power.amax((-2, -1), keepdim=True)
-    power = torch.where(usual > 0, torch.minimum(usual, matched.power), matched.power)
-    columns = new[..., None, :]
-    return design.replace(
-        inner=torch.where(columns, matched.with_outer(design.outer).inner, design.inner),
-        power=torch.where(new, power, design.power),
-        combiner=torch.where(columns, matched.combiner, design.combiner),
-    )
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Switch autocast off: gains span more decades than half precision holds."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
-
-
-def _plain(value: TensorLike) -> Any:
-    """Python numbers, which belong to no device or precision and can be stored as JSON."""
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
-def _entries(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple):
-        return [entry for item in value for entry in _entries(item)]
-    return [value]
+    return result.replace(state=given.state) if result.state is None else result

@@ -118,7 +118,7 @@ class CSI(Record):
         return self.h.shape[-6] if self.band else 1
 
     def band_sum(self, x: Tensor) -> Tensor:
-        """The sum of ``[..., F, ...]`` over the subbands, as ``[..., 1, ...]``; x without a band."""
+        """The sum of ``[..., F, ...]`` over F, as ``[..., 1, ...]``; x itself without a band."""
         return x.sum(self.h.ndim - 6, keepdim=True) if self.band else x
 
     def band_mean(self, x: Tensor) -> Tensor:
@@ -197,6 +197,14 @@ def true_channel(csi: CSI, channel: TensorLike) -> CSI:
     if channel.shape != csi.h.shape:
         raise ValueError(f"channel has shape {list(channel.shape)}, but h has {list(csi.h.shape)}")
     return CSI(channel, noise_power=csi.noise_power, band=csi.band).whitened()
+
+
+def in_other_basis(csi: CSI, h: Tensor) -> CSI:
+    """A whitened network in fewer dimensions, whose stations still pay for all their antennas."""
+    antennas = csi.antennas
+    if antennas is None:
+        antennas = checks.expand_real(csi.h.shape[-1], (*csi.batch_shape, h.shape[-3]), h, "M")
+    return _WhitenedCSI(h, csi.error_variance, band=csi.band, antennas=antennas)
 
 
 def with_band_axis(csi: CSI, x: Tensor) -> Tensor:

@@ -10,12 +10,17 @@ import torch
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.network.records import CSI
+from torchia.network.records import CSI, Design
 
 
 def own_links(h: Tensor) -> Tensor:
     """Each user's channel from its own station, ``[..., B, K, N, M]``."""
     return h.diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
+
+
+def reachable(h: Tensor) -> Tensor:
+    """Whether each user has a channel from its own station, ``[..., B, K]``."""
+    return linalg.abs2(own_links(h)).sum((-2, -1)) != 0
 
 
 def own_cell(like: Tensor, cells: int) -> Tensor:
@@ -26,6 +31,12 @@ def own_cell(like: Tensor, cells: int) -> Tensor:
 def arrivals(h: Tensor, beams: Tensor) -> Tensor:
     """Every beam ``[..., B, K, M, d]`` at every user's antennas, ``[..., B, K, N, S]``."""
     return torch.einsum("...bkcnm,...cjms->...bkncjs", h, beams).flatten(-3)
+
+
+def arrivals_of(csi: CSI, design: Design) -> Tensor:
+    """The arrivals of a design's unit beams: those that its round shares, or else afresh."""
+    known = None if design.state is None else design.state.arrived
+    return arrivals(csi.h, design.directions) if known is None else known
 
 
 def wanted(arrived: Tensor) -> Tensor:
@@ -68,14 +79,21 @@ def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
     A stream's own signal does not turn its combiner, so it is left out of the covariance, where at
     high SNR it would drown the interference.
     """
-    others = 1 - linalg.eye(arrived.shape[-1], power)
-    heard = others.unflatten(0, power.shape[-3:]) * power.flatten(-3)[..., None, None, None, :]
-    noise = noise_and_error(csi, power)[..., None]
-    per_stream = arrived[..., None, :, :]
-    covariance = (per_stream * heard[..., None, :]) @ per_stream.mH
-    covariance = linalg.rescale(linalg.add_identity(covariance, noise))
-    signal = linalg.normalize(wanted(arrived)).mT[..., None]
-    return linalg.normalize(linalg.solve(covariance, signal).squeeze(-1).mT)
+    cells, users, streams = power.shape[-3:]
+    others = (1 - linalg.eye(cells * users, power)).repeat_interleave(streams, -1)
+    heard = others.unflatten(0, (cells, users)) * power.flatten(-3)[..., None, None, :]
+    covariance = (arrived * heard[..., None, :]) @ arrived.mH
+    covariance = linalg.add_identity(covariance, noise_and_error(csi, power))[..., None, :, :]
+    own = wanted(arrived)
+    if streams > 1:
+        siblings = ((1 - linalg.eye(streams, power)) * power[..., None, :])[..., None, :]
+        covariance = covariance + (own[..., None, :, :] * siblings) @ own[..., None, :, :].mH
+    signal = linalg.normalize(own).mT[..., None]
+    return linalg.normalize(linalg.solve(linalg.rescale(covariance), signal).squeeze(-1).mT)
+
+
+def with_mmse_combiner(csi: CSI, design: Design) -> Design:
+    return design.replace(combiner=mmse_combiner(csi, arrivals_of(csi, design), design.power))
 
 
 def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:

@@ -140,6 +140,6 @@ def choose(condition: Tensor, first: Tree, second: Tree) -> Tree:
     def pick(a: Tensor, b: Tensor) -> Tensor:
         if a is b:
             return a
-        return torch.where(condition.view(*condition.shape, *[1] * (a.ndim - condition.ndim)), a, b)
+        return torch.where(condition.view(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b)
 
     return pytree.tree_map(pick, first, second)

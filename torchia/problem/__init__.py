@@ -1,1 +1,22 @@
-"""What is asked of a design."""
+"""What a method is asked for: an objective, and limits on power beside each station's budget."""
+
+from torchia.problem.limits import AntennaLimit, Limit
+from torchia.problem.objectives import (
+    EnergyEfficiency,
+    MaxMin,
+    Objective,
+    Performance,
+    ProportionalFair,
+    SumRate,
+)
+
+__all__ = [
+    "AntennaLimit",
+    "EnergyEfficiency",
+    "Limit",
+    "MaxMin",
+    "Objective",
+    "Performance",
+    "ProportionalFair",
+    "SumRate",
+]

@@ -1,25 +1,32 @@
 """The outer beamformer: a subspace for each station that leaks little into other cells."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchia import checks
-from torchia.algebra import eigen, linalg
-from torchia.functional import minor_subspace
-from torchia.network import links
-from torchia.network.records import CSI, Design, State, state_of, with_state
-from torchia.stages.learned import Offset
-from torchia.stages.prices import interference_prices
+from torchia.algebra import linalg
+from torchia.network.records import CSI, Design, Memory, state_of, with_state
+from torchia.stages import subspaces as sub
+from torchia.stages.coefficients import OuterCoefficients
+from torchia.stages.gate import gated
 
 
-class GrassmannTracker(nn.Module):
+class _Tracked(Memory):
+    """The subspace that analog phase shifters approximate, ``[..., B, M, m]``."""
+
+    outlives_slot = True
+    basis: Tensor
+
+
+class GrassmannTracker(OuterCoefficients):
     """Tracks F, ``[..., B, M, m]``, to the minimum of tr(FᴴΦF) subject to FᴴF = I.
 
     Φ is the sum of ĤᴴĤ + Nσ²I over the users of other cells; a lone cell takes its own users'
     dominant subspace. If ``priced``, Φ = Σ_others ω·hᴴh − w·Σ_own ω·hᴴh with h = uᴴĤ.
+    A band has one F, from Φ summed over its subbands.
 
     Args:
-        dim: m. ``None`` means min(Kd, M).
+        dim: m, for all cells or for each. ``None`` means min(Kd, M), or min(2Kd, M) if ``analog``.
         steps: Conjugate-gradient steps in each round.
         step_size: A fixed step τ. ``None`` uses Armijo's rule.
         priced: Weigh leakage by the prices ω, and see it through the combiners.
@@ -31,6 +38,9 @@ class GrassmannTracker(nn.Module):
             Choose it to train what comes before many steps, whose own gradient is erratic.
         learn: Learn factors on the steps, the conjugacy weights and w.
         rounds: How many rounds have learned values of their own; 1 ties them.
+        beams: Use Φ = −Σ (P + w·mean P)·vvᴴ, over the priced beams v of a station without F.
+        statistical: Make Φ from ``csi.covariance`` alone, so that F does not follow the fading.
+        analog: Realise F with phase shifters, and leave them in ``design.analog``.
 
     Example:
         >>> import torchia
@@ -41,7 +51,7 @@ class GrassmannTracker(nn.Module):
 
     def __init__(
         self,
-        dim: int | None = None,
+        dim: sub.Dimension = None,
         *,
         steps: int = 10,
         step_size: float | None = None,
@@ -52,113 +62,64 @@ class GrassmannTracker(nn.Module):
         implicit: bool = False,
         learn: bool = False,
         rounds: int = 1,
+        beams: bool = False,
+        statistical: bool = False,
+        analog: bool = False,
     ) -> None:
-        super().__init__()
-        checks.require_count(1 if dim is None else dim, "outer_dim")
-        checks.require_count(steps, "steps")
-        checks.require_positive(1.0 if step_size is None else step_size, "step_size")
+        super().__init__(steps, step_size, priced and not statistical, implicit, learn, rounds)
+        self.dim = checks.as_plain(dim, "outer_dim")
+        for each in checks.entries(1 if dim is None else dim):
+            checks.require_count(each, "outer_dim")
         checks.require_positive(signal_weight, "signal_weight", or_zero=True)
         checks.require_positive(gate or 0.0, "gate", or_zero=True)
-        if adaptive_gate and (gate is None or priced):
-            raise ValueError("adaptive_gate needs a gate to add to, and a Φ that is not priced")
-        self.dim, self.steps, self.step_size = dim, steps, step_size
-        self.priced, self.signal_weight = priced, signal_weight
+        if adaptive_gate and (gate is None or priced or statistical):
+            raise ValueError("adaptive_gate needs a gate, and a Φ neither priced nor statistical")
+        if beams and not priced:
+            raise ValueError("beams=True follows the priced beams, so it needs priced=True")
+        self.priced, self.signal_weight, self.beams = priced, signal_weight, beams
         self.gate, self.adaptive_gate = gate, adaptive_gate
-        self.implicit, self.learn, self.rounds = implicit, learn, rounds
-        self.step_offset = Offset(learn and not implicit, rounds, steps, limit=3.0)
-        self.conjugacy_offset = Offset(learn and not implicit, rounds, steps - 1, limit=3.0)
-        self.signal_offset = Offset(learn and priced, rounds, limit=4.0)
+        self.statistical, self.analog = statistical, analog
 
     def start(self, csi: CSI, design: Design) -> Design:
         """A cold start: the span of the cell's beams. With m = M there is nothing to track."""
-        dim = outer_dim(self.dim, design)
-        idle = self.priced and dim == csi.h.shape[-1]
-        return design.with_outer(None if idle else span_of_beams(design, dim))
+        dim, antennas = self._columns(design), csi.h.shape[-1]
+        if self.priced and not self.analog and min(checks.entries(self.dim or dim)) == antennas:
+            return design.with_outer(None)
+        if self.statistical:
+            basis = sub.leading_span(-sub.statistical_matrix(csi, design, priced=True), dim)
+        else:
+            basis = sub.span_of_beams(csi, design, dim)
+        return self._install(design, sub.confined(csi, basis, self.dim))
 
     def forward(self, csi: CSI, design: Design) -> Design:
         csi = csi.whitened()
-        if design.outer is None or design.outer.shape[-1] != outer_dim(self.dim, design):
+        if design.outer is None or design.outer.shape[-1] != self._columns(design):
             design = with_state(self.start(csi, design), last_phi=None)
         if design.outer is None:
             return design
-        state = state_of(design)
-        phi = self._priced_phi(csi, design) if self.priced else leakage_matrix(csi)
-        if self.implicit:
-            outer = self._descend(phi.detach(), design.outer.detach(), state)
-            outer = eigen.as_minor_subspace(phi, outer)
-        else:
-            outer = self._descend(phi, design.outer, state)
-        if self.gate is None:
-            return design.with_outer(outer)
+        tracked = design.recall(_Tracked)
+        last = design.outer if tracked is None else tracked.basis
+        phi = self._phi(csi, design)
+        basis = self._descend(phi, sub.power_step(-phi, last) if self.beams else last, design)
+        if self.gate is not None:
+            design, moves = gated(csi, design, phi, self.gate, adaptive=self.adaptive_gate)
+            basis = torch.where(moves[..., None, None], basis, last)
+        return self._install(design, basis)
 
-        # The gate decides once a slot, in its first round.
-        updated = state.updated
-        if updated is None or state.round == 0:
-            updated = self._has_drifted(csi, phi, state.last_phi, self.gate)
-        moves = updated[..., None, None]
-        last_phi = phi if state.last_phi is None else torch.where(moves, phi, state.last_phi)
-        design = design.with_outer(torch.where(moves, outer, design.outer))
-        return with_state(design, updated=updated, last_phi=last_phi.detach())
+    def _phi(self, csi: CSI, design: Design) -> Tensor:
+        if self.statistical:
+            return sub.statistical_matrix(csi, design, priced=self.priced)
+        if not self.priced:
+            return sub.leakage_matrix(csi)
+        weight = self.signal_weight * self.signal_offset.factor(state_of(design))
+        return (sub.beam_matrix if self.beams else sub.priced_leakage_matrix)(csi, design, weight)
 
-    def _descend(self, phi: Tensor, start: Tensor, state: State) -> Tensor:
-        steps = range(self.steps)
-        return minor_subspace(
-            phi,
-            start,
-            self.steps,
-            step_size=self.step_size,
-            step_scales=[self.step_offset.factor(state, step) for step in steps],
-            conjugacy_scales=[self.conjugacy_offset.factor(state, step) for step in steps[:-1]],
-        )
+    def _columns(self, design: Design) -> int:
+        return sub.outer_dim(self.dim, design, per_stream=2 if self.analog else 1)
 
-    def _priced_phi(self, csi: CSI, design: Design) -> Tensor:
-        combiner, price = interference_prices(csi, design)
-        heard = links.heard_channels(csi.h, combiner)
-        own = linalg.eye(csi.h.shape[-3], price)[..., None, None]
-        signal_weight = self.signal_weight * self.signal_offset.factor(state_of(design))
-        weight = (1 - own - signal_weight * own) * price[..., None, :, :, :]
-        return heard.mH @ (weight.flatten(-3)[..., None] * heard)
-
-    @torch.no_grad()
-    def _has_drifted(self, csi: CSI, phi: Tensor, last_phi: Tensor | None, gate: float) -> Tensor:
-        if last_phi is None:
-            return torch.ones_like(linalg.trace(phi), dtype=torch.bool)
-        bound = gate * linalg.inner_product(last_phi, last_phi)
-        if self.adaptive_gate:
-            # To first order, two estimates of one channel give E‖Φ − Φ'‖² = 4M·Σσ²‖Ĥ‖².
-            noise = csi.error_variance * linalg.abs2(csi.h).sum((-2, -1))
-            bound = bound + 4 * phi.shape[-1] * (noise * _victims(csi).abs()).sum((-3, -2))
-        return linalg.inner_product(phi - last_phi, phi - last_phi) >= bound
-
-
-def outer_dim(dim: int | None, design: Design) -> int:
-    """m, checked against the sizes of a design; min(Kd, M) if not given."""
-    antennas = (design.inner if design.outer is None else design.outer).shape[-2]
-    users, streams = design.power.shape[-2:]
-    if dim is not None and not streams <= dim <= antennas:
-        raise ValueError(
-            f"outer_dim is {dim}, but must lie between the {streams} streams of a user and the "
-            f"{antennas} transmit antennas"
-        )
-    return min(users * streams, antennas) if dim is None else dim
-
-
-def span_of_beams(design: Design, dim: int) -> Tensor:
-    """An orthonormal basis of each cell's beams, cut down or filled up to ``dim`` columns."""
-    beams = links.side_by_side(design.directions * state_of(design).served[..., None, :])
-    if dim < beams.shape[-1]:
-        beams = beams @ eigen.dominant(beams.mH @ beams, dim)
-    blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
-    return linalg.orthonormalize(torch.cat([beams, blank], -1))
-
-
-def leakage_matrix(csi: CSI) -> Tensor:
-    """The paper's Φ for each station, ``[..., B, M, M]``."""
-    return links.robust_gram(csi, _victims(csi))
-
-
-def _victims(csi: CSI) -> Tensor:
-    """The weight of each link in Φ. A lone cell has no victims, and seeks its own users."""
-    cells = csi.h.shape[-3]
-    own = links.own_cell(csi.h, cells)
-    return 1 - own if cells > 1 else -own
+    def _install(self, design: Design, basis: Tensor) -> Design:
+        if not self.analog:
+            return design.with_outer(basis)
+        analog = sub.phase_shifters(basis)
+        design = design.with_outer(linalg.orthonormalize(analog, complete=False))
+        return design.replace(analog=analog).remember(_Tracked(basis))

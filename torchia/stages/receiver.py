@@ -7,8 +7,8 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.functional.fdpm import UPDATES, Form, fdpm
-from torchia.methods.method import true_channel
 from torchia.network import links
+from torchia.network.csi import true_channel
 from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.learned import Offset
 from torchia.stages.prices import price_through
@@ -38,7 +38,7 @@ class MMSEReceiver(nn.Module):
     def forward(self, csi: CSI, design: Design, **observed: object) -> Design:
         """``observed`` is ignored: this receiver works from the estimate."""
         csi, state = csi.whitened(), state_of(design)
-        arrived = links.arrivals(csi.h, design.directions)
+        arrived = links.arrivals_of(csi, design)
         combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
         price = price_through(csi, design, arrived, combiner)
         if self.momentum.raw is not None and not state.final:
@@ -140,7 +140,7 @@ class FDPMReceiver(nn.Module):
         factor = linalg.cholesky(links.interference_covariance(arrived, noise))
         shape, device = (*factor.shape[:-1], self.snapshots), factor.device
         if generator is None:
-            shape = shape[-4:]
+            shape = shape[len(csi.batch_shape) :]
             if device.type != "meta":
                 generator = torch.Generator(device).manual_seed(self.seed)
         # Drawn in double precision, so that both precisions hear the same symbols.

@@ -1,0 +1,115 @@
+"""Where the rounds begin: cold, from the last slot's design, or from several starts at once."""
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchia.algebra import eigen, linalg
+from torchia.network import links
+from torchia.network.csi import CSI, group_mean
+from torchia.network.records import Design, State
+from torchia.network.tree import Tree
+from torchia.problem.problem import Candidate
+
+LASTING = ("power_price", "last_phi", "mean_signal")
+"""What outlives a slot, beside a stage's own memory. Prices of interference do not."""
+
+
+def cold(csi: CSI, state: State) -> Design:
+    """Each user's dominant singular vectors, at equal powers."""
+    own, streams = links.own_links(csi.h), state.served.shape[-1]
+    if state.group_size > 1:
+        gram = group_mean(csi, own.mH @ own, state.group_size)
+        right = eigen.dominant(gram, streams)
+        left = linalg.normalize(own @ right)
+    else:
+        left, right = eigen.singular_vectors(own, streams)
+    return Design(None, inner=right, power=equal_power(csi, state), combiner=left, state=state)
+
+
+def equal_power(csi: CSI, state: State, share: Tensor | float = 1.0) -> Tensor:
+    """Each cell's budget, split among its served streams by their ``share``, ``[..., B, K, d]``."""
+    share = state.served.to(state.budget.dtype) * share
+    each = linalg.divide(state.budget, csi.band_sum(share.sum((-2, -1))))
+    return share * each[..., None, None]
+
+
+def fitting(csi: CSI, design: Design, state: State) -> Design:
+    """A warm start on this call's device and in its precision, if its sizes are this call's."""
+    if not isinstance(design, Design):
+        raise TypeError(f"a warm start must be a torchia.Design, not {type(design).__name__}")
+    design = design.to(csi.h.device, csi.h.dtype)
+    antennas = (design.inner if design.outer is None else design.outer).shape[-2]
+    found = (*design.power.shape, design.combiner.shape[-2], antennas)
+    needed = (*state.served.shape, *csi.h.shape[-2:])
+    if found != needed:
+        raise ValueError(
+            f"the warm start has sizes [..., B, K, d, N, M] = {list(found)}, "
+            f"but this call needs {list(needed)}"
+        )
+    shared = design.state is None or design.state.budget.shape == state.budget.shape
+    if not shared or (design.outer is not None and design.outer.shape[:-3] != csi.batch_shape):
+        raise ValueError("only one of the warm start and the CSI is a band")
+    return design
+
+
+def warm(csi: CSI, design: Design, state: State) -> Design:
+    """The last slot's design, within this slot's budget and with its new streams admitted."""
+    last = design.state
+    if last is not None:
+        memory = tuple(item for item in last.memory if item.outlives_slot)
+        state = state.replace(memory=memory, **{name: getattr(last, name) for name in LASTING})
+        design = _admit(design, cold(csi, state), state.served & ~last.served)
+    power = design.power * state.served
+    radiated = csi.band_sum(power.sum((-2, -1)))
+    shrink = linalg.divide(state.budget, torch.maximum(radiated, state.budget))
+    return design.replace(power=power * shrink[..., None, None], feasible=None, state=state)
+
+
+def _admit(design: Design, matched: Design, new: Tensor) -> Design:
+    """Start new streams as if cold. With no power they would have no price, and stay shut out."""
+    usual = design.power.amax((-2, -1), keepdim=True)
+    power = torch.where(usual > 0, torch.minimum(usual, matched.power), matched.power)
+    columns = new[..., None, :]
+    return design.replace(
+        inner=torch.where(columns, matched.with_outer(design.outer).inner, design.inner),
+        power=torch.where(new, power, design.power),
+        combiner=torch.where(columns, matched.combiner, design.combiner),
+    )
+
+
+def repeated(tree: Tree, axis: int, count: int) -> Tree:
+    """Every tensor with one more batch axis, along which the starts lie."""
+
+    def repeat(x: Tensor) -> Tensor:
+        return x.unsqueeze(axis).expand(*x.shape[:axis], count, *x.shape[axis:])
+
+    return pytree.tree_map_only(Tensor, repeat, tree)
+
+
+def varied(csi: CSI, design: Design) -> Design:
+    """Give each start but the first other combiners and powers. The last batch axis counts them."""
+    assert design.state is not None
+    count, shape = csi.batch_shape[-1], design.combiner.shape[-4:]
+    band = (1,) * csi.band
+    noise = linalg.generic_columns(design.combiner.new_empty(shape.numel(), count)).mT
+    noise = noise.reshape(count, *band, *shape)
+    first = (torch.arange(count, device=noise.device) == 0).view(count, *band, 1, 1, 1)
+    phase = noise[..., 0, :]
+    share = (1 + phase.real * linalg.abs2(phase).rsqrt()) ** 4 + 1e-3
+    return design.replace(
+        power=torch.where(first, design.power, equal_power(csi, design.state, share)),
+        combiner=torch.where(first[..., None], design.combiner, linalg.normalize(noise)),
+    )
+
+
+def best_of(candidates: Candidate, axis: int) -> Candidate:
+    """Each network's best start."""
+
+    def start(index: int) -> Candidate:
+        return pytree.tree_map_only(Tensor, lambda x: x.select(axis, index), candidates)
+
+    best = start(0)
+    for index in range(1, candidates.value.shape[axis]):
+        best = best.or_better(start(index))
+    return best

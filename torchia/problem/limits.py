@@ -1,0 +1,151 @@
+"""Limits on the power of antennas, beside each station's budget."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.algebra import linalg
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, state_of, with_state
+
+LEAST_SHARE = 1e-4
+"""Of an even share: the multiplier at which a slack limit waits, so that it can soon bind again."""
+STEP = 1.0
+
+
+class Limit:
+    """Linear limits A·p ≤ 1 on the watts p of a station's antennas. A subclass defines `matrix`.
+
+    Example:
+        >>> import torchia
+        >>> class FirstAntenna(Limit):
+        ...     def matrix(self, like):
+        ...         return torch.eye(like.shape[-1]).to(like)[:1] / 0.1
+        >>> design = torchia.baselines.MRT(limits=[FirstAntenna()])(CSI(torch.ones(1, 1, 1, 1, 2)))
+        >>> torchia.metrics.antenna_power(design.precoder)[0, 0].round(decimals=3)
+        tensor(0.1000)
+    """
+
+    def matrix(self, like: Tensor) -> Tensor:
+        """A ≥ 0 in 1/W, ``[G, M]`` or ``[B, G, M]``. ``like`` is a real ``[..., B, M]``."""
+        raise NotImplementedError(f"{type(self).__name__} must define matrix(like)")
+
+
+@dataclass(frozen=True)
+class AntennaLimit(Limit):
+    """At most ``watts`` on each antenna or group of antennas, summed over a band.
+
+    Joint transmission by several access points is one cell with a group for each.
+
+    Attributes:
+        watts: One number, one for each group ``[G]``, or ``[B, G]`` or ``[B, 1]`` by cell.
+        group_size: How many adjacent antennas share a limit.
+        groups: In place of that, the antennas of each group. Groups may overlap.
+
+    Example:
+        >>> AntennaLimit(0.5, group_size=2).matrix(torch.ones(1, 4))
+        tensor([[2., 2., 0., 0.],
+                [0., 0., 2., 2.]])
+    """
+
+    watts: float | Sequence[float] | Sequence[Sequence[float]]
+    group_size: int = 1
+    groups: Sequence[Sequence[int]] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("watts", "groups"):
+            object.__setattr__(self, name, checks.as_plain(getattr(self, name), name))
+        checks.require_positive(self.watts, "watts")
+        checks.require_count(self.group_size, "group_size")
+        if self.groups is not None and (self.group_size != 1 or not self.groups):
+            raise ValueError("give either group_size or some groups")
+        for antenna in checks.entries(self.groups or ()):
+            checks.require_count(antenna, "an antenna of a group", minimum=0)
+
+    def matrix(self, like: Tensor) -> Tensor:
+        cells, size = like.shape[-2:]
+        if self.groups is None:
+            if size % self.group_size:
+                raise ValueError(f"groups of {self.group_size} do not divide {size} antennas")
+            member = linalg.eye(size // self.group_size, like).repeat_interleave(self.group_size, 1)
+        else:
+            if (last := max(checks.entries(self.groups))) >= size:
+                raise ValueError(f"a group names antenna {last}, but there are only {size}")
+            rows = [[float(antenna in group) for antenna in range(size)] for group in self.groups]
+            member = checks.expand_real(rows, (len(rows), size), like, "groups")
+        if isinstance(self.watts, int | float):
+            return member / self.watts
+        watts = checks.expand_real(self.watts, (cells, len(member)), like, "watts")
+        return member / watts[..., None]
+
+
+Limits = Limit | Sequence[Limit]
+
+
+class Multipliers(Memory):
+    """The share of each limit in the one that stands for all, ``[..., B, 1 + G]``, budget first."""
+
+    outlives_slot = True
+    shares: Tensor
+
+
+def stacked(limits: Sequence[Limit], like: Tensor) -> Tensor:
+    """Every limit's rows, ``[B, G, M]``."""
+    parts = [limit.matrix(like).to(like) for limit in limits]
+    return torch.cat([part.expand(like.shape[-2], -1, -1) for part in parts], -2)
+
+
+def at_antennas(csi: CSI, design: Design) -> Tensor:
+    """p, the watts of each antenna, ``[..., B, M]``."""
+    power = design.power.clamp(min=0)[..., None, :]
+    return csi.band_sum((linalg.abs2(design.directions) * power).sum((-3, -1)))
+
+
+def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool = True) -> Design:
+    """Merge budget and limits into Σ λp ≤ P_T, with more weight on those that are most loaded."""
+    power, budget = at_antennas(csi, design), state_of(design).budget[..., None]
+    rows = stacked(limits, power)
+    if not update:
+        power = (budget / power.shape[-1]).expand_as(power)
+    load = (rows * power[..., None, :]).sum(-1)
+    load = torch.cat([linalg.divide(power.sum(-1, keepdim=True), budget), load], -1)
+    last = design.recall(Multipliers)
+    if last is None or last.shares.shape != load.shape:
+        shares = linalg.divide(load, load.amax(-1, keepdim=True)) ** 4
+    elif update:
+        level = (last.shares * load).sum(-1, keepdim=True)
+        shares = last.shares * linalg.divide(load, level).clamp(0.25, 4) ** STEP
+    else:
+        shares = last.shares
+    shares = linalg.divide(shares, shares.sum(-1, keepdim=True)) + LEAST_SHARE / shares.shape[-1]
+    shares = shares / shares.sum(-1, keepdim=True)
+    cost = shares[..., :1] + budget * (shares[..., 1:, None] * rows).sum(-2)
+    return with_state(design.remember(Multipliers(shares)), antenna_cost=cost)
+
+
+def scaled_as_a_whole(limits: Sequence[Limit], csi: CSI, design: Design) -> Design:
+    """Each station's powers, lowered just enough for its budget and every limit."""
+    power, budget = at_antennas(csi, design), state_of(design).budget
+    scale = linalg.divide(budget, torch.maximum(power.sum(-1), budget))
+    if limits:
+        load = (stacked(limits, power) * power[..., None, :]).sum(-1).amax(-1)
+        scale = torch.minimum(scale, load.clamp(min=1).reciprocal())
+    return design.replace(power=design.power * scale[..., None, None])
+
+
+def scaled_by_antenna(limits: Sequence[Limit], csi: CSI, design: Design) -> Design:
+    """Only the antennas under a broken limit are lowered, which turns the beams a little."""
+    power = at_antennas(csi, design)
+    rows = stacked(limits, power)
+    excess = ((rows * power[..., None, :]).sum(-1, keepdim=True) * (rows > 0)).amax(-2)
+    return scaled_as_a_whole(limits, csi, with_gains(design, excess.clamp(min=1).rsqrt()))
+
+
+def with_gains(design: Design, gains: Tensor) -> Design:
+    """A design without an outer beamformer, behind a real gain ``[..., B, M]`` on each antenna."""
+    beams = design.inner * gains[..., None, :, None]
+    power = design.power * linalg.abs2(beams).sum(-2)
+    return design.replace(inner=linalg.normalize(beams), power=power)

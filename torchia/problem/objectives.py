@@ -1,0 +1,258 @@
+"""Objectives. Each tells a method its value, each user's marginal worth and the price of a watt."""
+
+import math
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia import checks, metrics
+from torchia.algebra import linalg
+from torchia.checks import TensorLike
+from torchia.metrics import PowerModel
+from torchia.network import links
+from torchia.network.csi import CSI, antenna_count, with_band_axis, without_band_axis
+
+STARVED = 1e-6
+"""The share of the mean rate at which a rate, or of the mean worth at which a worth, is held."""
+
+
+class Performance(NamedTuple):
+    """What an objective judges.
+
+    Attributes:
+        rates: Each user's rate in bit/s/Hz, ``[..., B, K]``.
+        radiated: Each station's watts, ``[..., B]``.
+        weights: Each user's weight, scaled to mean one, ``[..., B, K]``. It is zero for a user
+            without a stream or a channel.
+        antennas: How many each station has, as a number or ``[..., B]``.
+
+    Example:
+        >>> SumRate().value(Performance(torch.ones(3, 4), torch.ones(3), torch.ones(3, 4), 8))
+        tensor(12.)
+    """
+
+    rates: Tensor
+    radiated: Tensor
+    weights: Tensor
+    antennas: Tensor | int
+
+
+class Objective:
+    """What a method maximises. A subclass defines `value`, and then works in every method.
+
+    Attributes:
+        saves_power: Set it if good designs use little of the budget, so that methods start low.
+
+    Example:
+        >>> import torchia
+        >>> class RootRate(Objective):
+        ...     def value(self, performance):
+        ...         return (performance.weights * performance.rates.sqrt()).sum((-2, -1))
+        >>> csi = CSI(torch.eye(2).reshape(1, 2, 1, 1, 2))
+        >>> torchia.Pipeline.priced(2.0, objective=RootRate())(csi).power.flatten().round()
+        tensor([1., 1.])
+    """
+
+    saves_power: ClassVar[bool] = False
+
+    def value(self, performance: Performance) -> Tensor:
+        """The figure of each network, ``[...]``. It must not fall as a rate rises."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(performance)")
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        """The next worth of each user's rate ``[..., B, K]``, and of a saved watt ``[..., B]``.
+
+        These are the derivatives of `value`, in any common scale. The worth moves only half way
+        from the last ``worth``, since a full step would make the users' rates swing.
+        """
+
+        def total(rates: Tensor, radiated: Tensor) -> Tensor:
+            return self.value(performance._replace(rates=rates, radiated=radiated)).sum()
+
+        slopes = torch.func.grad(total, (0, 1))(_alive(performance), performance.radiated)
+        on_rate = slopes[0].clamp(min=0) * (performance.weights > 0)
+        scale = _mean(on_rate, performance.weights)
+        watt = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
+        return _halfway(worth, linalg.divide(on_rate, scale), performance.weights), watt
+
+    def measure(
+        self,
+        csi: CSI,
+        precoder: TensorLike,
+        weights: TensorLike = 1.0,
+        combiner: TensorLike | None = None,
+    ) -> Tensor:
+        """The value of a precoder on the channel ``csi.h``, taken as exact, ``[...]``.
+
+        Users without a channel do not count, and the scale of ``weights`` does not matter.
+        """
+        rates = metrics.rate(csi.h, precoder, csi.noise_power, combiner=combiner, band=csi.band)
+        radiated = metrics.radiated_power(precoder, band=csi.band).to(rates)
+        weights = with_band_axis(csi, checks.expand_real(weights, rates.shape, rates, "weights"))
+        weights = mean_one(weights * csi.band_max(links.reachable(csi.whitened().h)))
+        rates, radiated = with_band_axis(csi, rates), with_band_axis(csi, radiated)
+        value = self.value(Performance(rates, radiated, weights, antenna_count(csi)))
+        return without_band_axis(csi, value)
+
+
+@dataclass(frozen=True)
+class SumRate(Objective):
+    """Σ w·R, the objective ``"rate"``. It leaves weak users unserved where that pays.
+
+    Example:
+        >>> SumRate().measure(CSI(torch.ones(1, 1, 1, 1, 1)), torch.ones(1, 1, 1, 1))
+        tensor(1.)
+    """
+
+    def value(self, performance: Performance) -> Tensor:
+        return (performance.weights * performance.rates).sum((-2, -1))
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        return performance.weights, torch.zeros_like(performance.radiated)
+
+
+@dataclass(frozen=True)
+class EnergyEfficiency(Objective):
+    """Q = Σ w·R / Σ (ρP + M·P_c + P_o), the objective ``"ee"``. A watt costs ρQ (Dinkelbach).
+
+    Example:
+        >>> objective = EnergyEfficiency(PowerModel(1.0, antenna_power=0.0, site_power=3.0))
+        >>> objective.measure(CSI(torch.ones(1, 1, 1, 1, 1)), torch.ones(1, 1, 1, 1))
+        tensor(0.2500)
+    """
+
+    power_model: PowerModel = field(default_factory=PowerModel)
+    saves_power: ClassVar[bool] = True
+
+    def value(self, performance: Performance) -> Tensor:
+        consumed = self.power_model.consumed(performance.radiated, performance.antennas)
+        return (performance.weights * performance.rates).sum((-2, -1)) / consumed.sum(-1)
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        watt = self.value(performance) / self.power_model.amplifier_efficiency
+        return performance.weights, watt[..., None].expand_as(performance.radiated)
+
+
+@dataclass(frozen=True)
+class ProportionalFair(Objective):
+    """exp(Σ w·ln R / Σ w), the geometric mean of the rates: the objective ``"pf"``.
+
+    Example:
+        >>> rates = torch.tensor([[1.0, 4.0]])
+        >>> ProportionalFair().value(Performance(rates, torch.ones(1), torch.ones(1, 2), 1)).round()
+        tensor(2.)
+    """
+
+    def value(self, performance: Performance) -> Tensor:
+        weights = performance.weights
+        return _mean(weights * _alive(performance).log(), weights)[..., 0, 0].exp()
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        target = mean_one(performance.weights / _alive(performance))
+        return _halfway(worth, target, performance.weights), torch.zeros_like(performance.radiated)
+
+
+@dataclass(frozen=True)
+class MaxMin(Objective):
+    """The least R/w among users with a weight, the objective ``"maxmin"``. Give it 30 rounds.
+
+    Example:
+        >>> rates = torch.tensor([[1.0, 4.0]])
+        >>> MaxMin().value(Performance(rates, torch.ones(1), torch.ones(1, 2), 1))
+        tensor(1.)
+    """
+
+    def value(self, performance: Performance) -> Tensor:
+        share = linalg.divide(performance.rates, performance.weights)
+        most = share.amax((-2, -1), keepdim=True)
+        return torch.where(performance.weights > 0, share, most).amin((-2, -1))
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        """The users' multipliers rise for those behind, and fall for the rest."""
+        weights = performance.weights
+        level = (_alive(performance) / torch.where(weights > 0, weights, 1.0)).log()
+        lead = level - _mean(level * (weights > 0), weights)
+        worth = _held(worth * (-lead.clamp(-1, 1)).exp(), weights)
+        return worth, torch.zeros_like(performance.radiated)
+
+
+@dataclass(frozen=True)
+class EachCell(Objective):
+    """The paper's game: each cell pursues ``objective`` as if it were the whole network."""
+
+    objective: Objective
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        rates, radiated, weights, antennas = performance
+        antennas = antennas[..., None] if isinstance(antennas, Tensor) else antennas
+        alone = Performance(
+            rates[..., None, :], radiated[..., None], weights[..., None, :], antennas
+        )
+        worth, watt = self.objective.marginals(alone, worth[..., None, :])
+        return worth[..., 0, :], watt[..., 0]
+
+
+ObjectiveName = Literal["ee", "rate", "pf", "maxmin"]
+OBJECTIVES: dict[str, type[Objective]] = {
+    "ee": EnergyEfficiency,
+    "rate": SumRate,
+    "pf": ProportionalFair,
+    "maxmin": MaxMin,
+}
+ObjectiveLike = Objective | str
+
+
+def as_objective(objective: ObjectiveLike, power_model: PowerModel | None = None) -> Objective:
+    """The objective itself, or the one that a name stands for."""
+    if isinstance(objective, str):
+        checks.require_choice(objective, OBJECTIVES, "objective")
+        kind = OBJECTIVES[objective]
+        return EnergyEfficiency(power_model or PowerModel()) if kind is EnergyEfficiency else kind()
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            f"objective must be one of {', '.join(OBJECTIVES)} or an instance of "
+            f"torchia.problem.Objective, not {objective!r}"
+        )
+    own = getattr(objective, "power_model", None)
+    if power_model not in (None, PowerModel(), own):
+        raise ValueError("power_model applies to the name 'ee': give it to the objective instead")
+    return objective
+
+
+def performance_of(csi: CSI, nats: Tensor, power: Tensor, weights: Tensor) -> Performance:
+    """From each subband's rates ``[..., B, K]`` in nats and powers ``[..., B, K, d]``."""
+    rates = csi.band_sum(nats) * (1 / nats_per_bit(csi))
+    return Performance(rates, csi.band_sum(power.sum((-2, -1))), weights, antenna_count(csi))
+
+
+def nats_per_bit(csi: CSI) -> float:
+    """Methods count a rate in nats, summed over the subbands."""
+    return math.log(2) * csi.subbands
+
+
+def mean_one(weights: Tensor) -> Tensor:
+    """``[..., B, K]``, scaled so that the positive entries have mean one."""
+    weights = linalg.divide(weights, weights.detach().amax((-2, -1), keepdim=True))
+    return linalg.divide(weights, _mean(weights, weights))
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    """The mean over the users with a weight, of values that are zero for the others."""
+    count = (weights > 0).to(values.dtype).sum((-2, -1), keepdim=True).clamp(min=1)
+    return values.sum((-2, -1), keepdim=True) / count
+
+
+def _alive(performance: Performance) -> Tensor:
+    """The rates, kept off zero, where a fair objective has an infinite slope."""
+    rates = performance.rates
+    return rates + STARVED * rates.mean((-2, -1), keepdim=True) + linalg.negligible(rates)
+
+
+def _halfway(worth: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+    return _held(worth * linalg.divide(target, worth).clamp(0.02, 50).sqrt(), weights)
+
+
+def _held(worth: Tensor, weights: Tensor) -> Tensor:
+    return mean_one(worth).clamp(min=STARVED) * (weights > 0)

@@ -1,0 +1,143 @@
+"""The problem as a whole: what it tells the stages, and how it judges and bounds a design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.algebra import linalg
+from torchia.checks import TensorLike
+from torchia.network import links
+from torchia.network.csi import CSI, live_antennas, with_band_axis, without_band_axis
+from torchia.network.records import Design, State, state_of, with_state, worth_of
+from torchia.network.tree import choose
+from torchia.problem import least_rates, limits
+from torchia.problem.limits import Limit
+from torchia.problem.objectives import (
+    Objective,
+    Performance,
+    mean_one,
+    nats_per_bit,
+    performance_of,
+)
+
+
+class Candidate(NamedTuple):
+    """A design, its value on the estimate ``[...]``, and how many least rates it meets."""
+
+    design: Design
+    value: Tensor
+    met: Tensor | None
+
+    def or_better(self, other: "Candidate") -> "Candidate":
+        """For each network the one that meets more least rates, or else has the higher value."""
+        wins = other.value > self.value
+        if self.met is not None and other.met is not None:
+            wins = (other.met > self.met) | ((other.met == self.met) & wins)
+        return choose(wins, other, self)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Maximise an objective within a budget and limits. `Method` documents the fields."""
+
+    objective: Objective
+    max_power: Any
+    streams: Any = 1
+    weights: Any = 1.0
+    limits: Sequence[Limit] = ()
+    min_rate: Any = 0.0
+    group_size: int = 1
+
+    def validate(self) -> None:
+        checks.require_positive(self.max_power, "max_power", or_zero=True)
+        if not any(checks.entries(self.max_power)):
+            raise ValueError(f"max_power must be finite and positive, but is {self.max_power}")
+        for name in ("weights", "streams", "min_rate"):
+            checks.require_positive(getattr(self, name), name, or_zero=True)
+        for count in checks.entries(self.streams):
+            checks.require_count(count, "streams", minimum=0)
+        checks.require_count(max(checks.entries(self.streams)), "the largest count of streams")
+        checks.require_count(self.group_size, "group_size")
+        for limit in self.limits:
+            if not isinstance(limit, Limit):
+                raise TypeError(f"limits must hold instances of Limit, not {limit!r}")
+
+    def state(self, csi: CSI, max_power: TensorLike | None, weights: TensorLike | None) -> State:
+        """The problem as tensors, with what one call gives in place of the settings."""
+        h, most = csi.h, max(checks.entries(self.streams))
+        for antennas, side in ((h.shape[-2], "receive"), (h.shape[-1], "transmit")):
+            if most > antennas:
+                raise ValueError(f"streams is {most}, more than the {antennas} {side} antennas")
+        if self.group_size > 1 and not csi.band:
+            raise ValueError("group_size counts subbands, but the CSI has none: pass band=True")
+
+        def spread(name: str, given: TensorLike | None, axes: int) -> Tensor:
+            value = getattr(self, name) if given is None else given
+            checks.require_positive(value, name, or_zero=True)
+            shape = (*csi.batch_shape, *h.shape[-5:][:axes])
+            return with_band_axis(csi, checks.expand_real(value, shape, h, name))
+
+        streams, min_rate = spread("streams", None, 2), None
+        if any(checks.entries(self.min_rate)):
+            min_rate = spread("min_rate", None, 2) * (streams > 0)
+        streams = streams * csi.band_max(links.reachable(h))
+        served = torch.arange(most, device=h.device) < streams[..., None]
+        return State(
+            budget=spread("max_power", max_power, 1),
+            served=served.expand(*h.shape[:-3], most),
+            weight=mean_one(spread("weights", weights, 2) * served[..., 0]),
+            min_rate=min_rate,
+            group_size=self.group_size,
+        )
+
+    def judge(self, csi: CSI, design: Design) -> Candidate:
+        """The objective on the estimate, with the error counted as noise."""
+        performance = performance_on(csi, design)
+        value = without_band_axis(csi, self.objective.value(performance))
+        design, state = with_state(design, arrived=None), state_of(design)
+        if state.min_rate is None:
+            return Candidate(design, value, None)
+        met = without_band_axis(csi, least_rates.is_met(state, performance.rates))
+        feasible = met if design.feasible is None else met & design.feasible
+        return Candidate(design.replace(feasible=feasible), value, met.to(value).sum((-2, -1)))
+
+    def enforce(self, csi: CSI, design: Design) -> Design:
+        """Hold any design to the budget and the limits, as measured at the antennas."""
+        if csi.antennas is not None:
+            live = live_antennas(csi)
+            if design.outer is None:
+                design = limits.with_gains(design, with_band_axis(csi, live))
+            else:
+                design = design.replace(outer=design.outer * live[..., None])
+            design = with_state(design, arrived=None)
+        whole = limits.scaled_as_a_whole(self.limits, csi, design)
+        if not self.limits or design.outer is not None:
+            return whole
+        each = limits.scaled_by_antenna(self.limits, csi, with_state(design, arrived=None))
+        best = self.judge(csi, whole).or_better(self.judge(csi, each)).design
+        return best.replace(feasible=design.feasible)
+
+
+def performance_on(csi: CSI, design: Design) -> Performance:
+    amplitude = linalg.sqrt(design.power).flatten(-3)[..., None, None, None, :]
+    arrived = links.arrivals_of(csi, design) * amplitude
+    nats = links.rates(arrived, links.noise_and_error(csi, design.power))
+    return performance_of(csi, nats, design.power, state_of(design).weight)
+
+
+def appraise(
+    objective: Objective, csi: CSI, design: Design, performance: Performance
+) -> tuple[Design, Tensor]:
+    """Set each user's worth w, and return the objective's price ρQ of a watt, in nats."""
+    state = state_of(design)
+    if state.min_rate is None:
+        worth, watt = objective.marginals(performance, worth_of(state))
+    else:
+        claims = least_rates.claims_of(design)
+        base, watt = objective.marginals(performance, claims.base)
+        design, worth = design.remember(claims.replace(base=base)), base + claims.extra
+    return with_state(design, worth=worth), watt * nats_per_bit(csi)

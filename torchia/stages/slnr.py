@@ -1,0 +1,62 @@
+"""The paper's inner beamformers, from each user's signal A and leakage L + C inside F."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.algebra import eigen, linalg
+from torchia.functional.slnr import affordable, min_leakage_beams
+from torchia.network import links
+from torchia.network.csi import CSI, group_mean, without_band_axis
+from torchia.network.records import Design, for_subbands, state_of, with_state
+
+
+class Matrices(NamedTuple):
+    """A and L for each user ``[..., B, K, m, m]``, and C for each cell ``[..., B, 1, m, m]``."""
+
+    signal: Tensor
+    in_cell: Tensor
+    out_of_cell: Tensor
+
+
+def signal_and_leakage(csi: CSI, design: Design) -> Matrices:
+    """The sums of Fᴴ(ĤᴴĤ + Nσ²I)F, averaged over the subbands that share a precoder."""
+    h, variance = csi.h, csi.error_variance
+    if design.outer is not None:
+        h = torch.einsum("...bkcnm,...cma->...bkcna", h, for_subbands(design.outer, design))
+    cells, users, _, antennas, _ = h.shape[-5:]
+    own, own_error = links.own_links(h), variance.diagonal(dim1=-3, dim2=-1).mT
+    signal = linalg.add_identity(own.mH @ own, antennas * own_error)
+    in_cell = torch.einsum("kj,...jmp->...kmp", 1 - linalg.eye(users, signal), signal)
+    out_of_cell = links.robust_gram(CSI(h, variance), 1 - links.own_cell(h, cells))
+    matrices = (signal, in_cell, out_of_cell[..., None, :, :])
+    return Matrices(*(group_mean(csi, x, state_of(design).group_size) for x in matrices))
+
+
+def max_slnr_beams(csi: CSI, design: Design, matrices: Matrices, scale: Tensor | float) -> Tensor:
+    """The dominant generalised eigenvectors of (A, L + C + scale·(Kd·δ²/P_T)·I)."""
+    state = state_of(design)
+    count = csi.band_sum(state.served.to(state.budget.dtype).sum((-2, -1)))
+    regulariser = linalg.divide(count, state.budget) * scale
+    leakage = linalg.add_identity(matrices.in_cell + matrices.out_of_cell, regulariser[..., None])
+    return eigen.dominant_generalized(matrices.signal, leakage, state.served.shape[-1])
+
+
+def meet_target(
+    csi: CSI, design: Design, matrices: Matrices, target: float, scale: Tensor | float
+) -> Design:
+    """Give the beams of least leakage, and floors, to the users that can meet the SLNR target.
+
+    In a band a user keeps the subbands on which it can, and is feasible if those are all.
+    """
+    state = state_of(design)
+    streams = state.served.shape[-1]
+    beams, floor, multiplier = min_leakage_beams(*matrices, target, streams, multiplier_scale=scale)
+    reachable = ((floor > 0) | ~state.served).all(-1) & state.served[..., 0]
+    floor = floor * (state.served & reachable[..., None])
+    met = reachable & affordable(csi.band_sum(floor.sum(-1)), state.budget)
+    inner = torch.where(met[..., None, None], beams, design.inner)
+    feasible = without_band_axis(csi, ~csi.band_max(~met)) if csi.band else met
+    design = design.replace(inner=inner, feasible=feasible)
+    return with_state(design, floor=floor * met[..., None], multiplier=multiplier)

@@ -1,0 +1,149 @@
+"""The matrices Φ whose minor subspace an outer beamformer tracks, and where it starts."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.algebra import eigen, linalg
+from torchia.network import links
+from torchia.network.csi import CSI, live_antennas, without_band_axis
+from torchia.network.records import Design, state_of
+from torchia.stages.prices import interference_prices, power_price, priced_beams
+
+Dimension = int | Sequence[int] | None
+ANALOG_STEPS = 10
+
+
+def leakage_matrix(csi: CSI) -> Tensor:
+    """The paper's Φ for each station, ``[..., B, M, M]``."""
+    return over_band(csi, links.robust_gram(csi, victims(csi)))
+
+
+def priced_leakage_matrix(csi: CSI, design: Design, signal_weight: Tensor | float) -> Tensor:
+    """Φ = Σ_others ω·hᴴh − w·Σ_own ω·hᴴh, with h = uᴴĤ."""
+    combiner, price = interference_prices(csi, design)
+    heard = links.heard_channels(csi.h, combiner)
+    own = linalg.eye(csi.h.shape[-3], price)[..., None, None]
+    weight = (1 - own - signal_weight * own) * price[..., None, :, :, :]
+    return over_band(csi, heard.mH @ (weight.flatten(-3)[..., None] * heard))
+
+
+def beam_matrix(csi: CSI, design: Design, spread: Tensor | float) -> Tensor:
+    """Φ = −Σ P·vvᴴ, over the priced beams v that there would be without an outer beamformer.
+
+    Each power is raised by ``spread`` times the mean, so that a silent stream can return.
+    """
+    combiner, price = interference_prices(csi, design)
+    heard, watt = links.heard_channels(csi.h, combiner), power_price(csi, design, price)
+    beams = links.side_by_side(priced_beams(csi, design, heard, price, watt, None))
+    mean = csi.band_mean(design.power.mean((-2, -1), keepdim=True))
+    power = (design.power + spread * mean) * state_of(design).served
+    return -over_band(csi, (beams * power.flatten(-2)[..., None, :]) @ beams.mH)
+
+
+def statistical_matrix(csi: CSI, design: Design, *, priced: bool) -> Tensor:
+    """Φ from the covariances R alone: the paper's sum, or if ``priced`` −Σ_own C⁻¹RC⁻¹.
+
+    There C = I + (P_T/Kd)·Σ_others R, and each user's term is scaled to a trace of its weight.
+    """
+    if csi.covariance is None:
+        raise ValueError("a statistical outer stage needs CSI(h, covariance=...)")
+    covariance, state = csi.covariance, state_of(design)
+    if csi.antennas is not None:
+        live = live_antennas(csi)[..., None, None, :, :]
+        covariance = covariance * live[..., None] * live[..., None, :]
+    if not priced:
+        return (covariance * victims(csi)[..., None, None]).sum((-5, -4))
+    others = 1 - links.own_cell(csi.h, csi.h.shape[-3])
+    each = without_band_axis(csi, state.budget) / state.served.shape[-2:].numel() / csi.subbands
+    leakage = (covariance * others[..., None, None]).sum((-5, -4)) * each[..., None, None]
+    leakage = linalg.rescale(linalg.add_identity(leakage, 1.0))[..., None, :, :]
+    signal = linalg.rescale(linalg.solve(leakage, linalg.rescale(links.own_links(covariance))))
+    signal = linalg.solve(leakage, signal.mH)
+    share = linalg.divide(without_band_axis(csi, state.weight), linalg.trace(signal))
+    return -(signal * share[..., None, None]).sum(-3)
+
+
+def victims(csi: CSI) -> Tensor:
+    """The weight of each link in Φ. A lone cell has no victims, and seeks its own users."""
+    cells = csi.h.shape[-3]
+    own = links.own_cell(csi.h, cells)
+    return 1 - own if cells > 1 else -own
+
+
+def over_band(csi: CSI, x: Tensor) -> Tensor:
+    return without_band_axis(csi, csi.band_sum(x))
+
+
+def outer_dim(dim: Dimension, design: Design, *, per_stream: int = 1) -> int:
+    """The largest m, checked against the sizes of a design; min(Kd, M) if not given."""
+    antennas = (design.inner if design.outer is None else design.outer).shape[-2]
+    cells, users, streams = design.power.shape[-3:]
+    if dim is None:
+        return min(per_stream * users * streams, antennas)
+    dims = checks.entries(dim)
+    if not isinstance(dim, int) and len(dims) != cells:
+        raise ValueError(f"outer_dim has {len(dims)} entries, but there are {cells} cells")
+    if not streams <= min(dims) <= max(dims) <= antennas:
+        raise ValueError(
+            f"outer_dim is {dim}, but must lie between the {streams} streams of a user and the "
+            f"{antennas} transmit antennas"
+        )
+    return max(dims)
+
+
+def span_of_beams(csi: CSI, design: Design, dim: int) -> Tensor:
+    """An orthonormal basis of each cell's beams, cut down or filled up to ``dim`` columns."""
+    beams = links.side_by_side(design.directions * state_of(design).served[..., None, :])
+    if csi.band:
+        return leading_span(over_band(csi, beams @ beams.mH), dim)
+    if dim < beams.shape[-1]:
+        beams = beams @ eigen.dominant(beams.mH @ beams, dim)
+    blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
+    return linalg.orthonormalize(torch.cat([beams, blank], -1))
+
+
+def leading_span(matrix: Tensor, dim: int) -> Tensor:
+    """A basis near the dominant subspace of a semidefinite matrix."""
+    basis = linalg.generic_columns(matrix[..., :dim])
+    for _ in range(4):
+        basis = power_step(matrix, basis)
+    return basis
+
+
+def power_step(matrix: Tensor, basis: Tensor) -> Tensor:
+    """orth((A + δI)F), which is exact at once if A has no higher rank than F. δ keeps F's rank."""
+    matrix = linalg.divide(matrix, linalg.trace(matrix)[..., None, None])
+    basis = matrix @ basis + 1e-3 * basis
+    unused = (linalg.abs2(basis).sum(-2) == 0)[..., None] * linalg.eye(basis.shape[-1], matrix.real)
+    for _ in range(2):  # One pass loses orthogonality by the square of the condition.
+        basis = linalg.whiten(linalg.cholesky(basis.mH @ basis + unused), basis.mH).mH
+    return basis
+
+
+def confined(csi: CSI, basis: Tensor, dim: Dimension) -> Tensor:
+    """A basis on the antennas that each station has, with zeros beyond its own dimension."""
+    if csi.antennas is None and (dim is None or isinstance(dim, int)):
+        return basis
+    if csi.antennas is not None:
+        basis = basis * live_antennas(csi)[..., None]
+    if dim is not None:
+        dims = checks.expand_real(dim, basis.shape[-3:-2], basis, "outer_dim")
+        basis = basis * (torch.arange(basis.shape[-1], device=basis.device) < dims[:, None, None])
+    return linalg.orthonormalize(basis, complete=False)
+
+
+def phase_shifters(basis: Tensor) -> Tensor:
+    """Columns of one modulus near the span of T: repeat A ← sgn(TTᴴA), from A = sgn(T)."""
+    energy = linalg.abs2(basis)
+    used = (energy.sum(-1, keepdim=True) > 0) & (energy.sum(-2, keepdim=True) > 0)
+
+    def sign(x: Tensor) -> Tensor:
+        return linalg.normalize(x[..., None, :])[..., 0, :] * used
+
+    analog = sign(basis)
+    for _ in range(ANALOG_STEPS):
+        analog = sign(basis @ (basis.mH @ analog))
+    return analog * basis.shape[-2] ** -0.5
