@@ -1,19 +1,22 @@
-"""`fuse`: the same call as a pipeline, on the compiled path."""
+"""`fuse`: the same call as a method, on the compiled path."""
 
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchia import checks
-from torchia.checks import TensorLike
 from torchia.fusion.purity import Description
 from torchia.fusion.vectorize import Vectorizer
-from torchia.methods.method import Method, require_csi
-from torchia.network.records import CSI, Design, with_state
+from torchia.methods.method import Method
+from torchia.network.csi import CSI, require_csi
+from torchia.network.records import Design
 
-BLOCK = 20
-SETTINGS = ("max_power", "streams", "weights", "rounds", "checkpointing")
+STRETCH = 20
+SETTINGS = (
+    *("max_power", "streams", "weights", "rounds", "checkpointing", "objective", "power_model"),
+    *("limits", "min_rate", "group_size", "starts", "keep_best", "problem"),
+)
 
 
 class Fused(nn.Module):
@@ -35,53 +38,53 @@ class Fused(nn.Module):
 
     def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
         """Takes the arguments of the method's own call."""
-        return self._call(self.method, csi, design, **options)
+        return self._call(self.method, csi, design, options)
 
     def history(self, csi: CSI, design: Design | None = None, **options: Any) -> list[Design]:
         """Like calling the module, but return the design after each round."""
-        return self._call(_History(self.method), csi, design, **options)
+        return self._call(_History(self.method), csi, design, options)
 
     def start(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
         """The design before the first round."""
         return self.method.start(csi, design, **options)
 
-    def _call(
-        self,
-        module: nn.Module,
-        csi: CSI,
-        design: Design | None,
-        *,
-        generator: torch.Generator | None = None,
-        max_power: TensorLike | None = None,
-        channel: TensorLike | None = None,
-        snapshots: TensorLike | None = None,
-    ) -> Any:
+    def _call(self, module: nn.Module, csi: CSI, design: Design | None, options: Any) -> Any:
         require_csi(csi)
-        h, batch = csi.h, csi.batch_shape
-        max_power = self.method.max_power if max_power is None else max_power
-        checks.require_positive(max_power, "max_power")
-        tensors = {"max_power": checks.expand_real(max_power, h.shape[:-4], h, "max_power")}
-        for name, value in (("channel", channel), ("snapshots", snapshots)):
-            if value is not None:
-                tensors[name] = checks.as_complex(value, name).to(h)
-        shapes = [tensor.shape[: len(batch)] for tensor in tensors.values()]
-        if design is not None:
-            design = design.to(h.device, h.dtype)
-            shapes.append(design.power.shape[:-3])
+        batch = csi.batch_shape
+        given = {name: value for name, value in options.items() if value is not None}
+        inputs = _as_inputs(csi, given)
+        if isinstance(design, Design):
+            design = design.to(csi.h.device, csi.h.dtype)
         # The method itself explains a mismatch; and a caller's generator has state to advance.
-        if generator is not None or any(shape != batch for shape in shapes):
-            return module(csi, design, generator=generator, **tensors)
-        if module is self.method and _runs_in_stretches(self.method):
-            for first in range(0, self.method.rounds, BLOCK):
-                block = _Block(self.method, first)
-                design = self._vectorize(block, batch, csi, design, tensors["max_power"])
-            return design
-        return self._vectorize(module, batch, csi, design, **tensors)
+        if inputs is None or "generator" in given:
+            return module(csi, design, **options)
+        if module is not self.method or not _runs_in_stretches(self.method):
+            return self._vectorize(module, batch, csi, design, **inputs)
+        run = self._vectorize(_Stretch(self.method, 0), batch, csi, design, **inputs)
+        for first in range(STRETCH, self.method.rounds, STRETCH):
+            run = self._vectorize(_Stretch(self.method, first), batch, run)
+        return run
+
+
+def _as_inputs(csi: CSI, options: dict[str, Any]) -> dict[str, Any] | None:
+    """The call's options as tensors with the batch axes, so that new values need no new program."""
+    h, inputs = csi.h, dict(options)
+    cells, users = h.shape[-5:-3]
+    try:
+        for name, sizes in (("max_power", (cells,)), ("weights", (cells, users))):
+            if name in options:
+                checks.require_positive(options[name], name, or_zero=name == "weights")
+                inputs[name] = checks.expand_real(options[name], csi.batch_shape + sizes, h, name)
+        for name in options.keys() & {"channel", "snapshots"}:
+            inputs[name] = checks.as_complex(options[name], name).to(h)
+    except (TypeError, ValueError):
+        return None
+    return inputs
 
 
 def _runs_in_stretches(method: Method) -> bool:
     """Stretches bypass ``forward`` and its hooks, so there must be nothing else to them."""
-    if method.rounds <= BLOCK or not method._rounds_alike:
+    if method.rounds <= STRETCH or not method._rounds_alike:
         return False
     try:
         Description(method)
@@ -90,22 +93,20 @@ def _runs_in_stretches(method: Method) -> bool:
     return type(method).forward is Method.forward
 
 
-class _Block(nn.Module):
-    """A stretch of a long iteration. All but the first and the last are one compiled program."""
+class _Stretch(nn.Module):
+    """Some rounds of a long iteration. All but the first and the last are one compiled program."""
 
     def __init__(self, method: Method, first: int) -> None:
         super().__init__()
-        self.method, self.count = method, min(BLOCK, method.rounds - first)
-        self.starts, self.ends = first == 0, first + BLOCK >= method.rounds
+        self.method, self.count = method, min(STRETCH, method.rounds - first)
+        self.opens, self.closes = first == 0, first + STRETCH >= method.rounds
 
-    def forward(self, csi: CSI, design: Design, max_power: torch.Tensor) -> Design:
-        csi = csi.whitened()
-        if self.starts:
-            design = self.method.start(csi, design, max_power=max_power)
-        for left in reversed(range(self.count)):
-            design = with_state(design, final=self.ends and not left)
-            design = self.method._exact_round(csi, design, {})
-        return design
+    def forward(self, *inputs: Any, **options: Tensor) -> Any:
+        run = self.method._open(*inputs, **options) if self.opens else inputs[0]
+        for index in range(self.count):
+            final = self.closes and index == self.count - 1
+            run = self.method._advance(run, index if self.opens else STRETCH + index, final)
+        return self.method._close(run) if self.closes else run
 
 
 class _History(nn.Module):
@@ -118,12 +119,13 @@ class _History(nn.Module):
 
 
 def fuse(method: Method | Fused) -> Fused:
-    """Compile a pipeline or comparison scheme for the CPU, with a network in each SIMD lane.
+    """Compile a method for the CPU, with a network or a subband in each SIMD lane.
 
     The result takes the same arguments, shares the parameters, and is differentiable. Each new
-    size of network compiles once, in seconds, into a cache on disk; the batch size is free. Large
-    networks, other devices and calls with a ``generator`` take the eager path. So do, with a
-    warning, stages that cannot be compiled and machines without a C++ compiler.
+    size of network compiles once, in seconds, into a cache on disk. Other devices, calls with a
+    ``generator``, forward-mode and second derivatives, and one or two large networks take the eager
+    path. So do, with a warning, code of your own that is not marked with `pure`, operations with no
+    compiled form, and machines without a C++ compiler.
 
     Example:
         >>> import torchia
@@ -135,6 +137,7 @@ def fuse(method: Method | Fused) -> Fused:
         return method
     if not isinstance(method, Method):
         raise TypeError(
-            f"fuse takes a Pipeline or a comparison scheme, not {type(method).__name__}"
+            f"fuse takes a Pipeline, a comparison scheme or another torchia.Method, "
+            f"not {type(method).__name__}"
         )
     return Fused(method)
