@@ -87,7 +87,30 @@ def without(
     return [names[index] for index in kept], [shape[index] for index in kept]
 
 
-def join_parts(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
+def to_channel(
+    h: Tensor,
+    names: list[str],
+    conjugate: bool,
+    delays: TensorLike | None,
+    subbands: int | None,
+    bandwidth_hz: float | None,
+) -> tuple[Tensor, list[str]]:
+    """The complex H of y = Hx, with no axis of parts or paths, and the names of its axes."""
+    h, names = _join_parts(h, names)
+    h = h.conj().resolve_conj() if conjugate else h
+    if delays is None and subbands is None and bandwidth_hz is None:
+        return _sum_paths(h, names)
+    if "path" not in names or "freq" in names:
+        raise ValueError(
+            "subbands, bandwidth_hz and delays turn a path axis into a band: name a path axis and "
+            "no freq axis, or leave them out"
+        )
+    if delays is None or subbands is None or bandwidth_hz is None:
+        raise ValueError("to turn paths into a band, give subbands, bandwidth_hz and delays")
+    return _paths_to_band(h, names, delays, subbands, bandwidth_hz)
+
+
+def _join_parts(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
     """The complex channel, from an array that may have an axis of (real, imaginary)."""
     if "part" not in names:
         return checks.as_complex(h, "h"), names
@@ -97,21 +120,16 @@ def join_parts(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
     return torch.complex(real, imaginary), [name for name in names if name != "part"]
 
 
-def sum_paths(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
+def _sum_paths(h: Tensor, names: list[str]) -> tuple[Tensor, list[str]]:
     """The narrowband channel, from an array that may have an axis of paths."""
     paths = [index for index, name in enumerate(names) if name == "path"]
     return h.sum(paths) if paths else h, [name for name in names if name != "path"]
 
 
-def paths_to_band(
+def _paths_to_band(
     h: Tensor, names: list[str], delays: TensorLike, subbands: int, bandwidth_hz: float
 ) -> tuple[Tensor, list[str]]:
     """H_f = Σ a·exp(−j2πfτ), on a new first axis. Subband i lies at f = (i − ⌊F/2⌋)·W/F."""
-    if "path" not in names or "freq" in names:
-        raise ValueError(
-            "subbands and bandwidth_hz turn a path axis into a band: name a path axis and no freq "
-            "axis, or leave them out"
-        )
     checks.require_count(subbands, "subbands")
     checks.require_positive(bandwidth_hz, "bandwidth_hz")
     size = math.prod(without(["path"], names, h.shape)[1])
@@ -123,7 +141,7 @@ def paths_to_band(
     seconds = seconds.nan_to_num()
     offsets = [(index - subbands // 2) * bandwidth_hz / subbands for index in range(subbands)]
     band = [
-        sum_paths(h * torch.exp(-2j * math.pi * offset * seconds).to(h.dtype), names)[0]
+        _sum_paths(h * torch.exp(-2j * math.pi * offset * seconds).to(h.dtype), names)[0]
         for offset in offsets
     ]
     return torch.stack(band), ["freq", *without(["path"], names, h.shape)[0]]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import torch
 from torch import Tensor
 
 from torchia import checks
@@ -13,7 +14,8 @@ from torchia.files.arrays import Arrays
 from torchia.files.atomic import replacing
 from torchia.network.records import Design
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds bands and analog beamformers. Other designs are still written as version 1."""
 EXTENSIONS = (".npz", ".mat")
 MAT_LIMIT = 2**31
 
@@ -22,6 +24,7 @@ def write_design(design: Design, path: str | Path, *, user_index: Tensor | None 
     """Write a design's tensors under their own names, with a ``format_version``, atomically.
 
     ``path`` ends in .npz or .mat. Fields that are ``None`` are left out, and so is the state.
+    An analog design has its phase shifters as ``outer`` and its digital part as ``inner``.
 
     Example:
         >>> import tempfile, torch, torchia
@@ -34,10 +37,14 @@ def write_design(design: Design, path: str | Path, *, user_index: Tensor | None 
     extension = check_destination(path)
     fields = ("outer", "inner", "power", "precoder", "combiner", "feasible")
     tensors = {name: getattr(design, name) for name in fields} | {"user_index": user_index}
+    if design.analog is not None:
+        at_unit_power = design.replace(power=torch.ones_like(design.power))
+        tensors["outer"], tensors["inner"] = at_unit_power.hybrid()
+        tensors["analog"] = torch.tensor(True)
     arrays: dict[str, Any] = {
         name: x.numpy(force=True) for name, x in tensors.items() if x is not None
     }
-    arrays["format_version"] = np.array(FORMAT_VERSION)
+    arrays["format_version"] = np.array(_oldest_version_for(design))
     if extension == ".mat" and max(array.nbytes for array in arrays.values()) >= MAT_LIMIT:
         raise ValueError(f"cannot write {path}: a .mat array holds under 2 GB, so use .npz")
     with replacing(path) as scratch, scratch.open("wb") as file:
@@ -63,7 +70,18 @@ def read_design(path: str | Path) -> Design:
     outer = arrays.load("outer") if "outer" in arrays.entries else None
     feasible = arrays.load("feasible").bool() if "feasible" in arrays.entries else None
     inner, power, combiner = map(arrays.load, ("inner", "power", "combiner"))
-    return Design(outer, inner, power, combiner, feasible)
+    design = Design(outer, inner, power, combiner, feasible)
+    if outer is None or "analog" not in arrays.entries:
+        return design
+    basis = torch.linalg.qr(outer).Q * outer.any(-2, keepdim=True)
+    return design.with_outer(basis).replace(analog=outer)
+
+
+def _oldest_version_for(design: Design) -> int:
+    """Version 1 takes subbands for networks, which is right unless they share a part."""
+    shares_outer = design.outer is not None and design.outer.ndim < design.power.ndim
+    shares_feasible = design.feasible is not None and design.feasible.ndim < design.power.ndim - 1
+    return 2 if shares_outer or shares_feasible or design.analog is not None else 1
 
 
 def check_destination(path: str | Path) -> str:

@@ -1,7 +1,6 @@
 """From an array with named axes to ``[..., B, K, B, N, M]``."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.checks import TensorLike
 from torchia.files import axes as named
-from torchia.network.records import CSI
+from torchia.network.csi import CSI, warn_of_absurd_snr
 
 Association = Literal["order", "strongest"]
 
@@ -24,7 +23,6 @@ SHARED_ACROSS = {
 }
 """What may come beside a channel, and which of the channel's axes it lacks."""
 EMPTY_SEAT = -1
-PLAUSIBLE_SNR_DB = (-40.0, 90.0)
 
 
 class Channels(NamedTuple):
@@ -93,16 +91,16 @@ def arrange(
     """
     h = checks.as_tensor(h)
     names, shape = named.resolve(axes, h.shape, sizes)
-    h, names = named.join_parts(h.reshape(shape), names)
-    h = h.conj().resolve_conj() if conjugate else h
-    if delays is None and subbands is None and bandwidth_hz is None:
-        h, names = named.sum_paths(h, names)
-    elif delays is None or subbands is None or bandwidth_hz is None:
-        raise ValueError("to turn paths into a band, give delays, subbands and bandwidth_hz")
-    else:
-        h, names = named.paths_to_band(h, names, delays, subbands, bandwidth_hz)
+    h, names = named.to_channel(h.reshape(shape), names, conjugate, delays, subbands, bandwidth_hz)
     beside = {"covariance": covariance, "antennas": antennas}
-    return lay_out(h, names, error_variance, noise_power, association, (), **beside)
+    return plausible(lay_out(h, names, error_variance, noise_power, association, (), **beside))
+
+
+def plausible(channels: Channels) -> Channels:
+    """The same channels, after a warning if their noise power must be wrong."""
+    if channels.csi.h.is_cpu:  # Reading would stall any other device.
+        warn_of_absurd_snr(channels.csi)
+    return channels
 
 
 def lay_out(
@@ -110,13 +108,15 @@ def lay_out(
     names: list[str],
     error_variance: TensorLike,
     noise_power: TensorLike,
-    association: Association,
+    association: Association | Tensor,
     steady: tuple[int, ...] = (),
     covariance: TensorLike | None = None,
     antennas: TensorLike | None = None,
 ) -> Channels:
-    """`arrange`, where users keep their seats over time and along the ``steady`` leading axes."""
-    checks.require_choice(association, ("order", "strongest"), "association")
+    """`arrange`, where users keep their seats over time and along the ``steady`` leading axes.
+
+    The ``association`` may also be the number of each user's station.
+    """
     checks.require_positive(error_variance, "error_variance", or_zero=True)
     checks.require_positive(noise_power, "noise_power")
     of_users = {
@@ -137,27 +137,30 @@ def lay_out(
             f"there are {cells} cells but {stations} base stations: each user needs its link from "
             "every station. Name the cell axis batch if the cells are isolated"
         )
-    if association == "strongest":
-        seats = _strongest_seats(
-            of_users["h"], steady if time_axis is None else (*steady, time_axis)
-        )
-        seated = {name: _seated(x, seats, name != "noise_power") for name, x in of_users.items()}
-    else:
+    if isinstance(association, str):
+        checks.require_choice(association, ("order", "strongest"), "association")
+    if isinstance(association, str) and association == "order":
         seats = _even_seats(of_users["h"])
         seated = {name: _in_cells(x, seats) for name, x in of_users.items()}
+    else:
+        if isinstance(association, str):
+            averaged = steady if time_axis is None else (*steady, time_axis)
+            association = _strongest_stations(of_users["h"], averaged)
+        seats = _seats_at(association, of_users["h"])
+        seated = {name: _seated(x, seats, name != "noise_power") for name, x in of_users.items()}
 
     band = "freq" in names
     seated = {
         name: x if band and name != "covariance" else x.squeeze(-6) for name, x in seated.items()
     }
-    extras = {"band": band or None, "antennas": antennas, "covariance": seated.get("covariance")}
     csi = CSI(
         seated["h"],
         seated["error_variance"][..., 0, 0],
         seated["noise_power"][..., 0, 0, 0],
-        **{name: x for name, x in extras.items() if x is not None},
+        band=band,
+        antennas=antennas,
+        covariance=seated.get("covariance"),
     )
-    _warn_of_absurd_snr(csi)
     return Channels(csi, seats, time_axis)
 
 
@@ -202,20 +205,25 @@ def _in_cells(x: Tensor, seats: Tensor) -> Tensor:
     return x.reshape(*x.shape[:-5], *seats.shape[-2:], *x.shape[-3:])
 
 
-def _strongest_seats(h: Tensor, averaged: tuple[int, ...]) -> Tensor:
-    """Seat each user at its strongest station, ``[..., B, K]``.
-
-    Users keep their seat along the ``averaged`` axes. One without any channel gets no seat.
-    """
+def _strongest_stations(h: Tensor, averaged: tuple[int, ...]) -> Tensor:
+    """Each user's station, the same along the ``averaged`` axes. One with no channel has none."""
     gain = torch.linalg.vector_norm(h.detach(), dim=(-2, -1)).double().square()
     gain = gain.sum(-4).flatten(-3, -2)
-    users, stations = gain.shape[-2:]
     best = (gain.sum(averaged, keepdim=True) if averaged else gain).max(-1)
-    chosen = best.indices[..., None, :] == torch.arange(stations, device=h.device)[:, None]
-    chosen &= best.values[..., None, :] != 0
+    return best.indices.where(best.values != 0, EMPTY_SEAT)
+
+
+def _seats_at(serving: Tensor, h: Tensor) -> Tensor:
+    """Seat the users in their order at their ``serving`` stations, ``[..., B, K]``."""
+    users, stations = h.shape[-5:-3].numel(), h.shape[-3]
+    if serving.shape[-1:] != (users,) or (serving >= stations).any():
+        raise ValueError(
+            f"the association must give each of {users} users a station from 0 to {stations - 1}"
+        )
+    chosen = serving[..., None, :] == torch.arange(stations, device=serving.device)[:, None]
     fullest = max(1, int(chosen.sum(-1).max())) if chosen.numel() else 1
-    numbers = torch.arange(users, device=h.device).where(chosen, users)
-    seats = numbers.sort(-1).values[..., :fullest]
+    numbers = torch.arange(users, device=serving.device).where(chosen, users)
+    seats = numbers.sort(-1).values[..., :fullest].to(h.device)
     return seats.where(seats < users, EMPTY_SEAT).expand(*h.shape[:-6], -1, -1)
 
 
@@ -225,20 +233,3 @@ def _seated(x: Tensor, seats: Tensor, zero_if_empty: bool) -> Tensor:
     x = x.flatten(-5, -4).take_along_dim(index.clamp(min=0), -4)
     x = x.masked_fill(index == EMPTY_SEAT, 0) if zero_if_empty else x
     return x.unflatten(-4, seats.shape[-2:])
-
-
-def _warn_of_absurd_snr(csi: CSI) -> None:
-    if not csi.h.is_cpu:  # Reading would stall the device.
-        return
-    size = torch.linalg.vector_norm(csi.h.detach(), dim=(-2, -1)).double()
-    snr = (size.square() / csi.h.shape[-2:].numel() / csi.noise_power.detach()[..., None])[size > 0]
-    if not snr.numel() or not (snr > 0).all():
-        return
-    weakest, strongest = (10 * math.log10(extreme) for extreme in snr.aminmax())
-    if strongest < PLAUSIBLE_SNR_DB[0] or weakest > PLAUSIBLE_SNR_DB[1]:
-        warnings.warn(
-            f"every link has an SNR between {weakest:.0f} and {strongest:.0f} dB at 1 W, "
-            "so the noise power is probably wrong. Set it in watts (--noise_power 4e-13) or in dBm "
-            "(--noise_power_dbm -94); in Python, pass noise_power",
-            stacklevel=4,
-        )

@@ -125,25 +125,21 @@ def _read(
     key, entry = choose_channel(arrays, options.key, lambda x: _fits(x, options), has_parts)
     stored_shape = _full_shape(entry, options.axes)
     names, shape = named.resolve(options.axes, stored_shape, options.sizes, f"{key} in {path}")
-    h = arrays.load(key, entry).reshape(stored_shape)
+    h = arrays.load(key, entry)
     checks.require_finite(h, f"{key} in {path}")
     _warn_of_a_doubtful_channel(h, has_parts, f"{key} in {path}")
 
     beside = Beside(arrays, key, names, shape)
     wants_band = "path" in names and options.subbands is not None
-    channels = layout.arrange(
-        h,
-        options.axes,
-        sizes=options.sizes,
-        conjugate=options.conjugate,
+    delays = beside.delays(options.delays) if wants_band or options.delays else None
+    band = (delays, options.subbands, options.bandwidth_hz)
+    channels = layout.lay_out(
+        *named.to_channel(h.reshape(shape), names, options.conjugate, *band),
         error_variance=beside.error_variance() if error_variance is None else error_variance,
         noise_power=beside.noise_power() if noise_power is None else noise_power,
         association=options.association,
         covariance=beside.covariance(),
         antennas=beside.antennas(),
-        delays=beside.delays(options.delays) if wants_band or options.delays else None,
-        subbands=options.subbands,
-        bandwidth_hz=options.bandwidth_hz,
     )
     channels.csi.check()
 

@@ -37,7 +37,9 @@ class _Walk:
             return None
         self.above.add(item.id)
         kind = _text(item.attrs.get("MATLAB_class", b""))
-        if "OCTAVE_NEW_FORMAT" in item.attrs:
+        if "MATLAB_empty" in item.attrs or "OCTAVE_EMPTY_MATRIX" in item.attrs:
+            found = None
+        elif "OCTAVE_NEW_FORMAT" in item.attrs:
             found = self._octave(_text(item["type"][()]), item["value"])
         elif kind:
             found = self._matlab(kind, item)
@@ -69,8 +71,6 @@ class _Walk:
         )
 
     def _matlab(self, kind: str, item: Any) -> Node:
-        if "MATLAB_empty" in item.attrs:
-            return None
         if "MATLAB_sparse" in item.attrs:
             data, rows = (item.get(name, np.zeros(0, int)) for name in ("data", "ir"))
             return _sparse(data, rows, item["jc"], item.attrs["MATLAB_sparse"])
@@ -99,8 +99,6 @@ class _Walk:
             fields = {name: self._octave_cell(field["value"]) for name, field in value.items()}
             shape = next(iter(fields.values()))[1] if fields else (0,)
             return struct_array({name: items for name, (items, _) in fields.items()}, shape)
-        if "OCTAVE_EMPTY_MATRIX" in value.attrs:
-            return None
         if kind.startswith("sparse") and isinstance(value, h5py.Group):
             return _sparse(value["data"], value["ridx"], value["cidx"], value["nr"][()])
         if kind.endswith(("matrix", "scalar", "bool")):

@@ -19,6 +19,10 @@ MARKS = {
 SPELLINGS = str.maketrans({"−": "-", "–": "-", "\x1a": None, "\u200b": None, "\ufeff": None})
 REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf"
 NUMBER = re.compile(rf"[+-]?(?:{REAL})(?:[+-](?:{REAL})?j)?|[+-]?(?:{REAL})?j")
+MISSING = r"#?n/?a\b|#\w+[/!?]|#+\s*(?:[,;\t]|$)|null|none"
+"""What spreadsheets and programs write for a number that they lack."""
+NO_ROW = re.compile(rf'^[ \t]*"?(?!{MISSING})([#%]|sep=|```).*$', re.M | re.I)
+WORD = re.compile(rf"(?!{MISSING}).*[^\W\deij]", re.I)
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -47,9 +51,7 @@ def table(path: Path) -> Node:
     start += _numbers_the_columns(rows[start][1], rows[start + 1 :])
     header, rows = rows[start - 1][1] if start else None, rows[start:]
 
-    columns = [index for index in range(width) if any(cells[index] for _, cells in rows)]
-    while len(columns) > 1 and _labels_the_rows(columns[0], header, rows):
-        columns.pop(0)
+    columns = _columns_of_numbers(header, [cells for _, cells in rows])
     values = np.empty((len(rows), len(columns)), complex)
     for row, (line, cells) in zip(values, rows, strict=True):
         for place, column in enumerate(columns):
@@ -65,7 +67,7 @@ def table(path: Path) -> Node:
 
 
 def _rows(text: str) -> list[Row]:
-    text = re.sub(r"^[ \t]*\"?([#%]|sep=).*$", "", text, flags=re.M | re.I)
+    text = NO_ROW.sub("", text)
     last = text.rstrip().rpartition("\n")[2].strip()
     delimiter = next((mark for mark in ";\t|" if mark in last), None)
     if delimiter is None and "," in last and not re.fullmatch(r"\S*\d,\d\S*( +\S*\d,\d\S*)+", last):
@@ -81,14 +83,16 @@ def _rows(text: str) -> list[Row]:
 
 def _number(cell: str) -> complex | None:
     """A comma that is still inside a cell is a decimal comma."""
-    cell = re.sub(r"\s*([+-])\s*", r"\1", cell.lower().strip("=\"'() \u00a0")).replace(",", ".")
+    cell = re.sub(r"\s*([+-])\s*", r"\1", cell.lower().strip("=\"' \u00a0")).replace(",", ".")
+    # Python brackets a complex number. Around a real one, brackets may stand for a minus.
+    cell = re.sub(r"^\((.*[ij])\)$", r"\1", cell)
     cell = re.sub(r" ?\*?(i|j|im)$", "j", cell).replace("+-", "-")
     return complex(cell) if NUMBER.fullmatch(cell) else None
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Whether a row has a number. A header's lone i or j is a name."""
-    return any(_number(cell) is not None and cell.lower() not in ("i", "j") for cell in cells)
+    """Whether a row has a number. In a header, i, j and Im are names."""
+    return any(_number(cell) is not None for cell in cells if cell.lower() not in ("i", "j", "im"))
 
 
 def _counts(cells: list[str]) -> bool:
@@ -103,9 +107,17 @@ def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
     return not is_whole and bool(counted) and _counts(counted) and (has_corner or cells[0] == "0")
 
 
-def _labels_the_rows(column: int, header: list[str] | None, rows: list[Row]) -> bool:
-    """Whether a column holds words, or under a header only counts the rows."""
-    cells = [row[column] for _, row in rows]
-    if all(re.search(r"[^\W\deij]", cell, re.I) and _number(cell) is None for cell in cells):
-        return True
-    return header is not None and _counts(cells) and (len(cells) > 1 or not header[column])
+def _columns_of_numbers(header: list[str] | None, rows: list[list[str]]) -> list[int]:
+    """All but the empty ones, those of words, and one under a header that counts the rows."""
+    cells = [list(column) for column in zip(*rows, strict=True)]
+    columns = [
+        index
+        for index, column in enumerate(cells)
+        if not all(WORD.match(cell) and _number(cell) is None for cell in column if cell)
+    ]
+    if header is None:
+        return columns
+    if len(columns) > 1 and _counts(cells[columns[0]]) and (len(rows) > 1 or not header[0]):
+        columns.pop(0)
+    is_swapped = [header[index].lower()[:2] for index in columns] == ["im", "re"]
+    return columns[::-1] if is_swapped else columns
