@@ -9,6 +9,7 @@ import torch
 from helpers import gaussian, wishart
 from torch.nn import functional
 
+from torchia.algebra import linalg
 from torchia.fusion import optimizer
 from torchia.fusion.kernel import Band, Kernel
 from torchia.fusion.loops import Unsupported, hermitian_axes
@@ -172,6 +173,18 @@ def test_products_and_factors_of_sizes_that_fill_no_tile():
         return [gram, solved(gram / 20, x.mH @ y, upper=True), x.real @ x.real.mT]
 
     assert_compiles(function, gaussian(3, 19, 17), gaussian(3, 19, 7, seed=1))
+
+
+def test_the_guarded_cholesky_loads_what_the_eager_one_loads():
+    full, low = (wishart(3, size=15, rank=rank) for rank in (20, 1))
+    matrices = torch.cat([full, low, 0 * full, 1e-160 * full])
+    ours, _ = compiled(linalg.cholesky, matrices)
+    # A loaded factor's last pivot is the root of the load, give or take the rounding error.
+    torch.testing.assert_close(
+        ours[:, -1, -1], linalg.cholesky(matrices)[:, -1, -1], rtol=0.1, atol=0
+    )
+    torch.testing.assert_close(ours @ ours.mH, matrices, rtol=0, atol=1e-11)
+    torch.testing.assert_close(ours[:3], torch.linalg.cholesky(full), rtol=0, atol=1e-13)
 
 
 def banded(h, budget):

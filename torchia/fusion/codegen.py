@@ -13,6 +13,7 @@ import numpy as np
 from torchia.fusion.loops import (
     Access,
     Expression,
+    Factorisation,
     Formula,
     Loop,
     Op,
@@ -106,7 +107,9 @@ def generate(program: Program, registers: int) -> Code:
 def work(loop: Loop) -> int:
     each = 1
     if loop.routine:
-        each = loop.routine.form[0] ** 2 * loop.routine.form[:2][-1]
+        kind, (size, *rest) = loop.routine
+        sides = {Factorisation.CHOLESKY: size // 2, Factorisation.EIGH: 5 * size}
+        each = size**2 * sides.get(kind, sum(rest[:1])) // 2
     return loop.iterations * each * (4 if loop.value.is_complex else 2)
 
 

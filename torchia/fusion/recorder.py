@@ -34,6 +34,7 @@ class Recorder:
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype = dtype
         self.program = Program()
+        self.guards_cholesky = False
         self._buffers: dict[Hashable, int] = {}
         self._constants: dict[bytes, int] = {}
         self._scalar = np.float32 if dtype == torch.float32 else np.float64

@@ -2,28 +2,56 @@
 
 constexpr int at_most(int a, int b) { return a < b ? a : b; }
 
+// Factors A + load·I, and returns the first column, counted from 1, whose pivot is at most
+// `share` of its diagonal entry plus `least`. A large matrix goes in panels of two columns.
 template <int n, class T>
-static void cholesky(const T* a, T* factor, R* info) {
-  constexpr int tile = n > 12 ? 4 : 1;
-  *info = ZERO;
-  for (int j = 0; j < n; ++j) {
-    R pivot = real(a[j * n + j]);
-    for (int k = 0; k < j; ++k) pivot -= abs2(factor[j * n + k]);
-    *info = select(~(pivot > ZERO) & (*info == ZERO), all(j + 1), *info);
-    R root = sqrt(pivot), inverse = ONE / root;
-    factor[j * n + j] = root;
-    for (int first = j + 1; first < n; first += tile) {
-      T rest[tile];
-      int row[tile];
-      UNROLLED for (int t = 0; t < tile; ++t)
-        row[t] = at_most(first + t, n - 1) * n, rest[t] = a[row[t] + j];
-      for (int k = 0; k < j; ++k)
-        UNROLLED for (int t = 0; t < tile; ++t)
-          add_product(rest[t], neg(factor[row[t] + k]), conj(factor[j * n + k]));
-      UNROLLED for (int t = 0; t < tile; ++t) factor[row[t] + j] = rest[t] * inverse;
+static R factorise(const T* a, T* factor, R load, Scalar share, Scalar least) {
+  constexpr int panel = n > 12 ? 2 : n, tile = 4;
+  R failed = ZERO;
+  for (int start = 0; start < n; start += panel) {
+    for (int first = start; start && first < n; first += tile) {
+      T rest[tile * panel];
+      auto row = [first](int t) { return at_most(first + t / panel, n - 1) * n; };
+      auto column = [start](int t) { return at_most(start + t % panel, n - 1); };
+      UNROLLED for (int t = 0; t < tile * panel; ++t) rest[t] = a[row(t) + column(t)];
+      for (int k = 0; k < start; ++k)
+        UNROLLED for (int t = 0; t < tile * panel; ++t)
+          add_product(rest[t], neg(factor[row(t) + k]), conj(factor[column(t) * n + k]));
+      UNROLLED for (int t = 0; t < tile * panel; ++t) factor[row(t) + column(t)] = rest[t];
     }
-    for (int i = j + 1; i < n; ++i) factor[j * n + i] = ZERO;
+    const T* source = start ? factor : a;
+    for (int j = start; j < at_most(start + panel, n); ++j) {
+      R pivot = real(source[j * n + j]) + load;
+      for (int k = start; k < j; ++k) pivot -= abs2(factor[j * n + k]);
+      Mask sound = pivot > share * real(a[j * n + j]) + least;
+      failed = select(sound | (failed != ZERO), failed, all(j + 1));
+      R root = sqrt(pivot), inverse = ONE / root;
+      factor[j * n + j] = root;
+      for (int i = j + 1; i < n; ++i) {
+        T rest = source[i * n + j];
+        for (int k = start; k < j; ++k)
+          add_product(rest, neg(factor[i * n + k]), conj(factor[j * n + k]));
+        factor[i * n + j] = rest * inverse, factor[j * n + i] = ZERO;
+      }
+    }
   }
+  return failed;
+}
+
+// If `guarded` this is `linalg.cholesky`, whose second factor is needed only if a lane fails.
+template <int n, bool guarded, class T>
+static void cholesky(const T* a, T* factor, R* info) {
+  const Scalar negligible = __builtin_sqrt(TINY) * 1e3;
+  *info = factorise<n>(a, factor, ZERO, guarded ? EPSILON : 0, guarded ? negligible : 0);
+  R failures = *info;
+  for (int lane = 0; guarded && lane < LANES; ++lane)
+    if (failures[lane]) {
+      R trace = ZERO;
+      for (int j = 0; j < n; ++j) trace += real(a[j * n + j]);
+      R load = 2 * (n + 2) * EPSILON * select(trace <= negligible / EPSILON, ONE, trace);
+      *info = factorise<n>(a, factor, select(failures == ZERO, ZERO, load), 0, 0);
+      return;
+    }
 }
 
 // AX = B if `left`, else XA = B, which is the same solve on the transposes. If `adjoint`, the

@@ -44,7 +44,8 @@ def _cholesky(recorder: Recorder, a: Tensor, upper: bool = False, **_: Any) -> A
     factor, info = recorder.new(a.shape, a.dtype), recorder.new(a.shape[:-2], torch.int32)
     if upper:
         raise Unsupported("the upper Cholesky factor has no fused form")
-    _call(recorder, Routine(Factorisation.CHOLESKY, (a.shape[-1],)), (factor, info), a)
+    form = (a.shape[-1], int(recorder.guards_cholesky))
+    _call(recorder, Routine(Factorisation.CHOLESKY, form), (factor, info), a)
     return factor, info
 
 

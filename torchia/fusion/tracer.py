@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchia.algebra import linalg
 from torchia.fusion import internals
 from torchia.fusion.loops import Program, Unsupported
 from torchia.fusion.operations import RULES
@@ -58,7 +59,16 @@ class _Functions(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         if name in _READS_VALUES and self.recorder.varies(args[0]):
             raise Unsupported(f"{name} reads a tensor's values")
+        if func is linalg.cholesky:
+            return self._guarded_cholesky(*args)
         return SPELLINGS.get(name, func)(*args, **(kwargs or {}))
+
+    def _guarded_cholesky(self, matrix: Tensor) -> Tensor:
+        """Compiled code can branch, and so needs no trial factor."""
+        self.recorder.guards_cholesky = True
+        factor = torch.linalg.cholesky_ex(matrix).L
+        self.recorder.guards_cholesky = False
+        return factor
 
 
 class _Operations(internals.DispatchMode):
@@ -81,10 +91,11 @@ class _Operations(internals.DispatchMode):
         if name in _UNINITIALISED:
             return func(*args, **kwargs).zero_()
         unchanged = name in _SHAPE_ONLY or name == "_unsafe_view" or torch.Tag.inplace_view in tags
-        if unchanged or not any(map(recorder.varies, _tensors([*args, *kwargs.values()]))):
-            return func(*args, **kwargs)
-        if name in ROUTINES:
+        varies = any(map(recorder.varies, _tensors([*args, *kwargs.values()])))
+        if name in ROUTINES and (varies or recorder.guards_cholesky):
             return ROUTINES[name](recorder, *args, **kwargs)
+        if unchanged or not varies:
+            return func(*args, **kwargs)
 
         if internals.writes_in_place(func):
             if not name.endswith("_"):
