@@ -1,9 +1,11 @@
 """The adapters and the precoder block, against Sionna's own blocks."""
 
+import numpy as np
 import pytest
 import torch
+from helpers import gaussian
 
-from torchia import Pipeline, adapters, metrics
+from torchia import Pipeline, adapters, baselines, metrics
 
 sionna = pytest.importorskip("sionna")
 phy = pytest.importorskip("sionna.phy")
@@ -46,3 +48,123 @@ def test_an_impulse_response_is_not_taken_for_a_grid(profile):
         assert adapters.from_sionna(h, band=True).csi.batch_shape == (4, 14)
     with pytest.raises(ValueError, match="rx_ant"):
         adapters.from_sionna(torch.ones(2, 3, 4))
+
+
+class Link:
+    """Two stations and four receivers, whose cells interleave, on a grid with guards."""
+
+    def __init__(self, streams=1, antennas=1):
+        self.management = mimo.StreamManagement(np.eye(2, dtype=int)[[0, 1, 1, 0]], 2 * streams)
+        self.grid = ofdm.ResourceGrid(
+            2, 8, 30e3, 2, 2 * streams, num_guard_carriers=(1, 2), dc_null=True
+        )
+        self.h = gaussian(3, 4, antennas, 2, 6, 2, 8, dtype=torch.complex64)
+        self.data = phy.mapping.QAMSource(2)([3, 2, 2 * streams, self.grid.num_data_symbols])
+        self.x = ofdm.ResourceGridMapper(self.grid)(self.data)
+
+    def block(self, **options):
+        return adapters.SionnaPrecoder(self.grid, self.management, True, **options)
+
+    def equalized(self, sent, effective, no):
+        received = channel.ApplyOFDMChannel()(sent, self.h)
+        equalizer = ofdm.LMMSEEqualizer(self.grid, self.management)
+        return equalizer(received, effective, 0.0, torch.tensor(no))
+
+
+def test_with_zero_forcing_inside_the_block_is_sionnas_own():
+    link = Link()
+    link.h[:, [0, 3], :, 1], link.h[:, [1, 2], :, 0] = 0, 0
+
+    def at_unit_powers(csi, max_power):
+        design = baselines.ZF()(csi)
+        return design.replace(power=torch.ones_like(design.power))
+
+    ours = link.block(method=at_unit_powers)(link.x, link.h, 1e-3)
+    theirs = ofdm.RZFPrecoder(link.grid, link.management, True)(link.x, link.h)
+    assert [x.shape for x in ours] == [x.shape for x in theirs]
+    torch.testing.assert_close(ours[1].abs(), theirs[1].abs(), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("association", [None, "strongest", [0, 0, 1, 0]])
+@pytest.mark.parametrize("streams", [1, 2])
+def test_sionnas_receiver_gets_each_stream(streams, association):
+    link = Link(streams, antennas=2)
+    sent, effective = link.block(association=association)(link.x, link.h, 1e-3)
+    received = ofdm.RemoveNulledSubcarriers(link.grid)(channel.ApplyOFDMChannel()(sent, link.h))
+    used = link.x[..., link.grid.effective_subcarrier_ind]
+    predicted = torch.einsum("brntsof,btsof->brnof", effective, used)
+    torch.testing.assert_close(received, predicted, atol=1e-4, rtol=1e-4)
+    symbols, _ = link.equalized(sent, effective, 1e-3)
+    assert (symbols - link.data).abs().median() < 0.05
+
+
+def test_uneven_cells_send_from_the_stations_that_are_named():
+    link = Link()
+    x = link.x * torch.tensor([[0, 0], [0, 1]])[..., None, None]  # Only receiver 2's stream.
+    sent, _ = link.block(association=[1, 1, 0, 1])(x, link.h, 0.1)
+    assert sent[:, 0].any() and not sent[:, 1].any()
+    with pytest.raises(ValueError, match="a station from 0 to 1"):
+        link.block(association=[0, 1, 2, 0])(x, link.h, 0.1)
+
+
+def test_no_and_err_var_follow_sionnas_conventions_and_the_band_has_one_budget():
+    link, seen = Link(), []
+
+    def method(csi, max_power):
+        seen.append((csi, Pipeline.priced(objective="rate")(csi, max_power=max_power)))
+        return seen[0][1]
+
+    no, err_var = torch.tensor([1.0, 4.0, 16.0]), torch.arange(8.0) / 100
+    link.block(method=method, tx_power=3.0)(link.x, link.h, no, err_var)
+    [(csi, design)], used = seen, link.grid.effective_subcarrier_ind
+    snr = csi.h[:, :, :, 1, 0, 0, 0, 0].abs().square() / csi.noise_power[..., 1, 0]
+    torch.testing.assert_close(
+        snr, link.h[:, 1, 0, 0, 0][..., used].abs().square() / no[:, None, None]
+    )
+    share = csi.error_variance[:, 0, :, 0, 0, 0] / csi.noise_power[:, 0, :, 0, 0]
+    torch.testing.assert_close(share, err_var[used] / no[:, None])
+    assert design.power.sum((-2, -1)).mean(2).max() == pytest.approx(3.0, 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-7])
+@pytest.mark.parametrize("association", [None, "strongest"])
+def test_a_silent_stream_gives_finite_and_empty_llrs(scale, association):
+    link, no = Link(), scale**2
+    link.h = link.h * scale * torch.tensor([1, 1, 1e-3, 0])[:, None, None, None, None, None]
+    block = link.block(method=Pipeline.priced(objective="rate"), association=association)
+    symbols, noise = link.equalized(*block(link.x, link.h, no), no)
+    llrs = phy.mapping.Demapper("app", "qam", 2)(symbols, noise)
+    assert llrs.isfinite().all() and llrs[:, :, 1].abs().max() < 1e-2 < llrs[:, :, 0].abs().mean()
+
+
+def test_streams_arrive_with_one_phase_and_gradients_pass():
+    link = Link()
+    h = link.h.requires_grad_()
+    _, effective = link.block()(link.x, h, 0.1)
+    own = effective[:, 0, 0, 0, 0].flatten(1)
+    assert (own * own[:, :1].conj()).angle().abs().max() < 1e-3
+    (gradient,) = torch.autograd.grad(own.abs().sum(), h)
+    assert gradient.isfinite().all() and gradient.any()
+
+
+def test_one_symbol_serves_the_slot_and_other_shapes_are_refused():
+    link = Link()
+    steady = link.h[..., :1, link.grid.effective_subcarrier_ind]
+    whole = link.block()(link.x, link.h[..., :1, :].expand_as(link.h), 0.1)
+    torch.testing.assert_close(link.block()(link.x, steady, 0.1), whole, atol=1e-3, rtol=1e-3)
+    with pytest.raises(ValueError, match="impulse response"):
+        link.block()(link.x, link.h[..., :3], 0.1)
+    with pytest.raises(ValueError, match="streams=1"):
+        link.block(method=Pipeline.priced(streams=2))(link.x, Link(antennas=2).h, 0.1)
+
+
+@pytest.mark.skipif(not sionna.__version__.startswith("2.2"), reason="a fault of Sionna 2.2")
+def test_the_manuals_warning_of_interference_counted_twice_holds():
+    """Signal, interference and noise all of power 1, so the SINR is 1/2."""
+    grid, management = ofdm.ResourceGrid(1, 1, 30e3, 1, 2), mimo.StreamManagement([[1], [1]], 2)
+    effective = torch.ones(1, 2, 1, 1, 2, 1, 1, dtype=torch.complex64)
+    sinr = ofdm.LMMSEPostEqualizationSINR(grid, management)(effective, torch.tensor(1.0))
+    assert sinr.flatten().tolist() == pytest.approx([1 / 3] * 2)
+    y = effective[:, :, :, 0, 0]
+    _, noise = ofdm.LMMSEEqualizer(grid, management)(y, effective, 0.0, torch.tensor(1.0))
+    assert (1 / noise).flatten().tolist() == pytest.approx([1 / 2] * 2)

@@ -25,38 +25,36 @@ SMALL_BYTES = 2**14
 
 def hdf5(path: Path) -> Node:
     with h5py.File(path, "r") as file:
-        return _Walk(path, file).node(file)
+        return _Walk(path, file).node(file["/"])
 
 
 class _Walk:
     def __init__(self, path: Path, file: h5py.File) -> None:
-        self.path, self.file, self.above = path, file, set[Any]()
+        self.path, self.file, self.listed = path, file, set[Any]()
 
     def node(self, item: Any) -> Node:
-        if item.id in self.above:
+        marks = item.attrs
+        if "MATLAB_empty" in marks or "OCTAVE_EMPTY_MATRIX" in marks:
             return None
-        self.above.add(item.id)
-        kind = _text(item.attrs.get("MATLAB_class", b""))
-        if "MATLAB_empty" in item.attrs or "OCTAVE_EMPTY_MATRIX" in item.attrs:
-            found = None
-        elif "OCTAVE_NEW_FORMAT" in item.attrs:
-            found = self._octave(_text(item["type"][()]), item["value"])
-        elif kind:
-            found = self._matlab(kind, item)
-        elif isinstance(item, h5py.Group):
-            found = self._members(item)
-        else:
-            found = self._array(item, reverse=self.path.suffix.lower() == ".mat")
-        self.above.remove(item.id)
-        return found
+        if "MATLAB_class" in marks:
+            return self._matlab(_text(marks["MATLAB_class"]), item)
+        if "OCTAVE_NEW_FORMAT" in marks:
+            return self._octave(_text(item["type"][()]), item["value"])
+        if isinstance(item, h5py.Group):
+            return self._group(item)
+        return self._array(item, reverse=self.path.suffix.lower() == ".mat")
 
-    def _members(self, group: h5py.Group) -> dict[str, Node]:
+    def _group(self, group: h5py.Group) -> Node:
+        if group.id in self.listed:
+            return None
+        self.listed.add(group.id)
         found = _attributes(group)
         for name in group:
             # Other links lead out of the file, or to what is listed already.
             if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
-                found[name] = self.node(group[name])
-                found |= {f"{name}/{key}": x for key, x in _attributes(group[name]).items()}
+                member = group[name]
+                found[name] = self.node(member)
+                found |= {f"{name}/{key}": x for key, x in _attributes(member).items()}
         return found
 
     def _array(self, item: Any, reverse: bool) -> Node:
@@ -82,7 +80,7 @@ class _Walk:
             return matlab.unopened_object(kind)
         fields = dict(item.items())
         if not fields or any("MATLAB_class" in field.attrs for field in fields.values()):
-            return self._members(item)
+            return {name: self.node(field) for name, field in fields.items()}
         # In a struct array, each field is an array of references with no class of its own.
         shape = next(iter(fields.values())).shape[::-1]
         return struct_array({name: self._referred(x) for name, x in fields.items()}, shape)
@@ -92,7 +90,7 @@ class _Walk:
 
     def _octave(self, kind: str, value: Any) -> Node:
         if kind == "scalar struct":
-            return self._members(value)
+            return self._group(value)
         if kind == "cell":
             return cells(*self._octave_cell(value))
         if kind == "struct":

@@ -82,12 +82,17 @@ def _rows(text: str) -> list[Row]:
 
 
 def _number(cell: str) -> complex | None:
-    """A comma that is still inside a cell is a decimal comma."""
-    cell = re.sub(r"\s*([+-])\s*", r"\1", cell.lower().strip("=\"' \u00a0")).replace(",", ".")
+    cell = cell.lower().strip("=\"' \u00a0")
     # Python brackets a complex number. Around a real one, brackets may stand for a minus.
-    cell = re.sub(r"^\((.*[ij])\)$", r"\1", cell)
-    cell = re.sub(r" ?\*?(i|j|im)$", "j", cell).replace("+-", "-")
-    return complex(cell) if NUMBER.fullmatch(cell) else None
+    cell = cell[1:-1] if cell.startswith("(") and cell.endswith(("i)", "j)")) else cell
+    cell = f"{cell[:-1]}j" if cell.endswith("i") else cell
+    if not NUMBER.fullmatch(cell):
+        # A comma that is still inside a cell is a decimal comma.
+        cell = re.sub(r"\s*([+-])\s*", r"\1", cell).replace("+-", "-").replace(",", ".")
+        cell = re.sub(r" ?\*?(j|im)$", "j", cell)
+        if not NUMBER.fullmatch(cell):
+            return None
+    return complex(cell)
 
 
 def _is_data(cells: list[str]) -> bool:

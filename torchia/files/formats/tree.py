@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+NUMBERS = (int, float, complex, np.number)
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
@@ -43,7 +44,8 @@ class Explained(ValueError):
 
 def in_memory(value: Any, matlab: bool = False) -> Node:
     """What is loaded already, through any dictionaries, lists, cells and structs."""
-    if isinstance(value, int | float | complex | np.number):
+    is_list = isinstance(value, list | tuple)
+    if isinstance(value, NUMBERS) or (is_list and all(isinstance(x, NUMBERS) for x in value)):
         value = np.array(value)
     if isinstance(value, Unopened):
         return value
