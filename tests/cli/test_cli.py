@@ -86,7 +86,6 @@ def test_a_windows_1252_config_loads_as_a_clean_one(cli, tmp_path):
         ("design h.npz --method=magic", "", "unknown method 'magic'"),
         ("design h.npz --device=mps", "", "unknown device 'mps'"),
         ("design h.npz --device=cuda:99", "", "not available"),
-        ("design h.npz --method=learned --rounds=5", "", "priced_ee_3, "),
         ("design h.npz --weights=h.npz", "", "h.npz is damaged"),
         ("design h.npz --output=h.npz", "", "would overwrite the channels"),
         ("design h.npz --output=d.txt", "", "'.txt'"),

@@ -48,7 +48,7 @@ def test_every_spelling_gives_the_same_sweep(flags, tmp_path, monkeypatch):
     "flags",
     [
         "h.npy --axes batch user rx tx --method RZF",
-        "--method rzf --conjugate false --axes batch,user,rx,tx h.npy",
+        "--method rzf --conjugate false --axes=batch user rx tx h.npy",
         "--axes batch user rx tx h.npy --method=rzf --device CPU",
         "my.yaml h.npy",
     ],

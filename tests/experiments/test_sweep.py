@@ -16,6 +16,11 @@ from torchia.experiments import Contender, Sweep, read_results, run_sweep, trial
 from torchia.seeding import generator_for
 
 QUICK = ["--methods=[rzf,priced]", "--rounds=2", "--values=[30,40]", "--draws=10", "--chunk_size=4"]
+SWEEP_CONFIGS = [
+    path
+    for folder in ("configs/paper", "configs/networks", "tests/stored/v1/configs/paper")
+    for path in (ROOT / folder).glob("[!_]*")
+]
 
 
 def numbers(folder):
@@ -51,11 +56,11 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(cli, tmp_path, monkeypatch):
     cli("sweep", *QUICK, "--name=whole")
     run, calls = trials.Trials.run, []
 
-    def interrupted(self, chunk):
-        calls.append(chunk)
+    def interrupted(self, chunks):
+        calls.extend(chunks)
         if len(calls) == 5:
             raise KeyboardInterrupt
-        return run(self, chunk)
+        return run(self, chunks)
 
     monkeypatch.setattr(trials.Trials, "run", interrupted)
     assert cli("sweep", *QUICK)[0] == 130
@@ -132,11 +137,11 @@ def test_a_file_with_a_time_axis_and_every_metric(tmp_path):
     assert means["updates"] == 0 and means["feasible"] > 0.5 and means["time"] > 0
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/paper/[!_]*")), ids=lambda p: p.stem)
-def test_the_papers_configs_build_their_methods(path):
+@pytest.mark.parametrize("path", sorted(SWEEP_CONFIGS), ids=lambda p: f"{p.parts[-4]}-{p.stem}")
+def test_shipped_and_released_configs_build_their_methods(path):
     sweep, _ = command.parse(["--config", str(path)])
     assert sweep.name == path.stem
-    assert len(trials.Trials(sweep, sweep.points[-1], {}, {}).methods) == len(sweep.methods)
+    assert len(trials.Trials(sweep, sweep.points[-1], {}, {}).entrants) == len(sweep.methods)
 
 
 class Loud(RZF):

@@ -33,6 +33,9 @@ class Draw(NamedTuple):
     csi: CSI
 
 
+torch.serialization.add_safe_globals([Draw])
+
+
 @dataclass(kw_only=True)
 class Scenario(abc.ABC):
     """Fading over a layout. Subclass it and define ``geometry`` for a layout of your own.

@@ -21,7 +21,7 @@ def run(arguments: Sequence[str]) -> None:
             folder = run_sweep(sweep, resume=resume)
             if processes.leads:
                 print(as_text(read_results(folder / "results.csv")))
-                print(f"Wrote {folder}: results.csv, plot.png, plot.pdf, tensorboard, {CONFIG}")
+                print(f"Wrote {folder}: {', '.join(sorted(x.name for x in folder.iterdir()))}")
 
 
 def parse(arguments: Sequence[str]) -> tuple[Sweep, str | None]:

@@ -1,58 +1,85 @@
 """A design for any number of networks, made a chunk at a time so that memory stays flat."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 from tqdm import tqdm
 
-from torchia import checks, metrics
-from torchia.experiments.methods import Designer
+from torchia import checks
+from torchia.channels import Draw
+from torchia.experiments.figures_of_merit import Outcome
+from torchia.experiments.methods import Designer, call
+from torchia.experiments.options import MethodOptions, seated_weights, with_antennas
 from torchia.files.layout import Channels
 from torchia.network.records import Design
+
+GPU_SHARE = 0.25
+"""How much of a GPU's memory a chunk may work in."""
+
+
+class Figures(NamedTuple):
+    """What a design achieves on the estimate. The batch axes lead."""
+
+    user_rates: Tensor
+    present: Tensor
+    efficiency: Tensor
+    geometric_mean: Tensor
+    least_rate: Tensor
+    antenna_power: Tensor
+
+
+def networks_at_once(shape: Sequence[int], copies: int, device: torch.device | None = None) -> int:
+    """How many networks to design in one call. ``copies`` counts their subbands times starts."""
+    room = 1.0
+    if device is not None and device.type == "cuda":
+        memory = torch.cuda.get_device_properties(device).total_memory
+        room = max(room, GPU_SHARE * memory / checks.CHUNK_BYTES)
+    return max(1, int(room * checks.networks_per_chunk(shape)) // copies)
 
 
 @torch.no_grad()
 def design_in_chunks(
-    method: Designer, channels: Channels, device: torch.device
-) -> tuple[Design, dict[str, float]]:
-    """The design on the CPU, and its mean figures on the estimate. A time axis is tracked warm."""
-    csi, _, time_axis = channels
+    method: Designer, channels: Channels, options: MethodOptions, device: torch.device
+) -> tuple[Design, Figures]:
+    """The design on the CPU, and its figures. A time axis is tracked warm."""
+    csi, time_axis = with_antennas(channels.csi, options), channels.time_axis
     batch = csi.batch_shape
     if not batch.numel():
         raise ValueError(f"there are no networks to design: h has shape {list(csi.h.shape)}")
+    weights = seated_weights(options.user_weights, channels.user_index)
     numbers = torch.arange(batch.numel()).view(batch)
     numbers = numbers[None] if time_axis is None else numbers.movedim(time_axis, 0)
-    chunks = numbers.reshape(len(numbers), -1).split(checks.networks_per_chunk(csi.h.shape[-5:]), 1)
+    size = networks_at_once(csi.h.shape[-5:], csi.subbands * (options.starts or 1), device)
 
-    whole, totals = None, torch.zeros(3, dtype=torch.float64)
-    with tqdm(total=batch.numel(), unit="network", delay=1, leave=False) as bar:
-        for chunk in chunks:
+    whole = None
+    with tqdm(total=batch.numel(), unit="network", delay=1, leave=False, disable=None) as bar:
+        for chunk in numbers.reshape(len(numbers), -1).split(size, 1):
             design = None
             for slot in chunk:
-                place = torch.unravel_index(slot, batch) if batch else (None,)
+                place: Any = torch.unravel_index(slot, batch) if batch else None
                 part = csi[place].to(device)
-                design = method(part) if design is None else method(part, design)
+                weighted = None if weights is None else weights[place].to(device)
+                design = call(method, part, design, weights=weighted)
                 checks.require_finite(design.precoder, "the design's precoder")
-                result = design.replace(state=None).to("cpu")
+                outcome = Outcome(Draw(part.h, part), design, options.power_model)
+                result = (design.replace(state=None), _figures(outcome))
                 whole = _room_for(result, batch) if whole is None else whole
                 for target, source in zip(*map(pytree.tree_leaves, (whole, result)), strict=True):
-                    target.view(-1, *source.shape[1:])[slot] = source
-                totals += _figures(part.h, design.precoder, part.noise_power).sum(-1).cpu()
+                    target.view(-1, *source.shape[1:])[slot] = source.cpu()
                 bar.update(len(slot))
     assert whole is not None
-    return whole, dict(zip(("rate", "ee", "power"), (totals / batch.numel()).tolist(), strict=True))
+    return whole
 
 
-def _room_for(part: Design, batch: torch.Size) -> Design:
-    size = sum(leaf[0].nbytes for leaf in (*pytree.tree_leaves(part), part.precoder))
+def _room_for(part: tuple[Design, Figures], batch: torch.Size) -> tuple[Design, Figures]:
+    size = sum(leaf[0].nbytes for leaf in (*pytree.tree_leaves(part), part[0].precoder))
     checks.require_memory(size * batch.numel(), f"the design for {batch.numel():,} networks")
-    return pytree.tree_map(lambda leaf: leaf.new_empty((*batch, *leaf.shape[1:])), part)
+    return pytree.tree_map(lambda x: x.new_empty((*batch, *x.shape[1:]), device="cpu"), part)
 
 
-def _figures(h: Tensor, precoder: Tensor, noise_power: Tensor) -> Tensor:
-    rates = metrics.rate(h, precoder, noise_power).sum(-1)
-    radiated = metrics.radiated_power(precoder)
-    consumed = metrics.PowerModel().consumed(radiated, h.shape[-1])
-    return torch.stack(
-        [rates.mean(-1), rates.sum(-1) / consumed.sum(-1), radiated.mean(-1)]
-    ).double()
+def _figures(outcome: Outcome) -> Figures:
+    of_networks = (outcome.efficiency(), outcome.geometric_mean(), outcome.least_rate())
+    return Figures(outcome.user_rates, outcome.present, *of_networks, outcome.antenna_power())

@@ -1,6 +1,8 @@
 """What a sweep can measure: one number for each network, on its true channel."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -9,63 +11,137 @@ from torch import Tensor
 from torchia import metrics
 from torchia.algebra import linalg
 from torchia.channels import Draw, search_worst_case
-from torchia.experiments.tracking import was_updated
 from torchia.metrics import PowerModel
+from torchia.network import links
 from torchia.network.records import Design
+from torchia.problem import Objective
+from torchia.problem.objectives import as_objective
+
+SOME_RATE = 0.01
+"""The bit/s/Hz from which a user counts as served."""
+NO_RATE = 1e-9
+"""What a user without a rate counts as in a geometric mean."""
 
 
-class Outcome(NamedTuple):
+@dataclass
+class Outcome:
     """One method's design for one slot of ``[n]`` networks."""
 
     draw: Draw
     design: Design
-    seconds: float
-    power_model: PowerModel
-    error_radius: float
+    power_model: PowerModel | None = None
+    error_radius: float = 0.0
+    objective: str | Objective = "ee"
+    weights: Tensor | None = None
 
-    def rate(self, combiner: Tensor | None = None) -> Tensor:
-        link = (self.draw.channel, self.design.precoder, self.draw.csi.noise_power)
-        return metrics.rate(*link, combiner=combiner).sum(-1).mean(-1)
+    @functools.cached_property
+    def user_rates(self) -> Tensor:
+        """``[n, B, K]``."""
+        return self._rates(None)
 
-    def efficiency(self, channel: Tensor) -> Tensor:
-        link = (channel, self.design.precoder, self.draw.csi.noise_power)
-        return metrics.energy_efficiency(*link, power_model=self.power_model)
+    @functools.cached_property
+    def present(self) -> Tensor:
+        """Which seats have a user with a channel, ``[n, B, K]``."""
+        csi = self.draw.csi
+        heard = (links.own_links(csi.h) != 0).flatten(-2).any(-1)
+        return heard.any(-3) if csi.band else heard
+
+    def rate(self) -> Tensor:
+        return self.user_rates.sum(-1).mean(-1)
+
+    def rate_after_combiner(self) -> Tensor:
+        return self._rates(self.design.combiner).sum(-1).mean(-1)
+
+    def efficiency(self, channel: Tensor | None = None) -> Tensor:
+        csi = self.draw.csi
+        link = (self.draw.channel if channel is None else channel, self.design.precoder)
+        return metrics.energy_efficiency(
+            *link,
+            csi.noise_power,
+            power_model=self.power_model,
+            band=csi.band,
+            antennas=csi.antennas,
+        )
 
     def worst_efficiency(self) -> Tensor:
         estimate = self.draw.csi.h
         radius = self.error_radius * linalg.abs2(estimate).sum((-2, -1))
         return search_worst_case(self.efficiency, estimate, radius)[0]
 
+    def antenna_power(self) -> Tensor:
+        """``[n, B, M]``."""
+        return metrics.antenna_power(self.design.precoder, band=self.draw.csi.band)
+
+    def power(self) -> Tensor:
+        return self.antenna_power().sum(-1).mean(-1)
+
+    def served_share(self) -> Tensor:
+        return self._mean_over_users(self.user_rates >= SOME_RATE, empty=1.0)
+
+    def geometric_mean(self) -> Tensor:
+        return self._mean_over_users(self.user_rates.clamp(min=NO_RATE).log(), -torch.inf).exp()
+
+    def least_rate(self) -> Tensor:
+        least = self.user_rates.where(self.present, torch.inf).amin((-2, -1))
+        return least.where(self.present.flatten(-2).any(-1), 0.0)
+
+    def share_below(self, levels: Tensor) -> Tensor:
+        """The users' distribution function at each of the rates ``levels``, ``[level, n]``."""
+        ordered = self.user_rates.where(self.present, torch.inf).flatten(-2).sort().values
+        below = torch.searchsorted(ordered, levels.to(ordered).repeat(len(ordered), 1))
+        return below.mT / self.present.sum((-2, -1)).clamp(min=1).double()
+
+    def objective_value(self) -> Tensor:
+        truth = self.draw.csi.exact().replace(h=self.draw.channel)
+        weights = 1.0 if self.weights is None else self.weights
+        objective = as_objective(self.objective, self.power_model)
+        return objective.measure(truth, self.design.precoder, weights)
+
     def feasible_share(self) -> Tensor:
         if self.design.feasible is None:
-            return self.constant(torch.nan)
-        feasible, state = self.design.feasible, self.design.state
-        served = torch.ones_like(feasible) if state is None else state.served.any(-1)
-        missed = served & ~feasible  # An empty seat has no target to miss.
-        return 1 - missed.double().sum((-2, -1)) / served.sum((-2, -1)).clamp(min=1)
+            return torch.full((len(self.draw.channel),), torch.nan)
+        return self._mean_over_users(self.design.feasible, empty=1.0)
 
-    def constant(self, value: float) -> Tensor:
-        return torch.full((len(self.draw.channel),), value, dtype=torch.float64)
+    def updated(self) -> Tensor:
+        """Whether each cell's outer beamformer moved, ``[n, B]``. With no gate, always."""
+        cells, state = self.present.shape[:-1], self.design.state
+        if state is None or state.updated is None:
+            return self.present.new_ones(cells)
+        return state.updated.reshape(cells)
+
+    def _rates(self, combiner: Tensor | None) -> Tensor:
+        link = (self.draw.channel, self.design.precoder, self.draw.csi.noise_power)
+        return metrics.rate(*link, combiner=combiner, band=self.draw.csi.band)
+
+    def _mean_over_users(self, values: Tensor, empty: float) -> Tensor:
+        """An empty seat is no user."""
+        total = values.double().where(self.present, 0.0).sum((-2, -1))
+        users = self.present.sum((-2, -1))
+        return torch.where(users > 0, total / users, empty)
 
 
 class Figure(NamedTuple):
     title: str
-    measure: Callable[[Outcome], Tensor]
+    measure: Callable[[Outcome], Tensor] | None
+    """None for what is no mean over networks: a percentile of all their users, and a time."""
 
 
 FIGURES = {
     "rate": Figure("Rate per cell (bit/s/Hz)", Outcome.rate),
     "rate_after_combiner": Figure(
-        "Rate after the combiner (bit/s/Hz)", lambda o: o.rate(o.design.combiner)
+        "Rate after the combiner (bit/s/Hz)", Outcome.rate_after_combiner
     ),
-    "ee": Figure("Energy efficiency (bit/J/Hz)", lambda o: o.efficiency(o.draw.channel)),
+    "ee": Figure("Energy efficiency (bit/J/Hz)", Outcome.efficiency),
     "worst_case_ee": Figure("Worst-case efficiency, upper bound", Outcome.worst_efficiency),
-    "power": Figure("Radiated power per cell (W)", lambda o: o.design.power.sum((-2, -1)).mean(-1)),
+    "pf": Figure("Geometric mean of rates (bit/s/Hz)", Outcome.geometric_mean),
+    "maxmin": Figure("Least rate (bit/s/Hz)", Outcome.least_rate),
+    "served": Figure("Share of users with a rate", Outcome.served_share),
+    "percentile_5": Figure("5th percentile of rates (bit/s/Hz)", None),
+    "objective": Figure("Objective", Outcome.objective_value),
+    "power": Figure("Radiated power per cell (W)", Outcome.power),
     "feasible": Figure("Share of users that meet the target", Outcome.feasible_share),
-    "updates": Figure(
-        "Share of slots that update", lambda o: was_updated(o.design).double().mean(-1)
-    ),
-    "time": Figure(
-        "Time per network (ms)", lambda o: o.constant(1e3 * o.seconds / len(o.draw.channel))
-    ),
+    "updates": Figure("Share of slots that update", lambda o: o.updated().double().mean(-1)),
+    "time": Figure("Time per network (ms)", None),
 }
+OF_USERS = ("pf", "maxmin", "served", "percentile_5")
+"""With any of these, a sweep keeps the distribution of the users' rates."""

@@ -1,60 +1,46 @@
 """Methods by name, as the command line and configs give them."""
 
-import importlib
+import contextlib
+import functools
 import inspect
+import pkgutil
+import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import torch
 
 from torchia import baselines, checks
-from torchia.files.pipelines import load
+from torchia.files import descriptions, pipelines
 from torchia.fusion.fused import Fused, fuse
-from torchia.methods.method import Method, Objective
+from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
+from torchia.stages.outer import GrassmannTracker
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 
 Designer = Callable[..., Design]
 RECEIVERS = {"mmse": MMSEReceiver, "fdpm": FDPMReceiver}
+OUTER_SETTINGS = ("outer_dim", "analog", "statistical")
+ALWAYS_OFFERED = {"max_power", "power_model"}
 
 
-def _learned(
-    max_power: float,
-    streams: int = 1,
-    rounds: int | None = None,
-    outer_dim: int | None = None,
-    objective: Objective | None = None,
-    preset: Literal["priced", "paper"] = "priced",
-    weights: str | None = None,
-) -> Pipeline:
-    if weights is None:
-        rounds, objective = 7 if rounds is None else rounds, objective or "ee"
-        return Pipeline.pretrained(
-            max_power,
-            rounds,
-            streams=streams,
-            outer_dim=outer_dim,
-            objective=objective,
-            preset=preset,
-        )
-    pipeline = load(weights, max_power=max_power, streams=streams, outer_dim=outer_dim)
-    trained = getattr(pipeline.power, "objective", objective)
-    for name, asked, stored in (
-        ("rounds", rounds, pipeline.rounds),
-        ("objective", objective, trained),
-    ):
-        if asked not in (None, stored):
-            raise ValueError(f"{weights} was trained with {name} {stored}, not {asked}")
-    return pipeline
+def _hybrid_wmmse(
+    outer_dim: Any = None, analog: bool = False, statistical: bool = False, **arguments: Any
+) -> Designer:
+    outer = GrassmannTracker(
+        outer_dim, steps=2, priced=True, beams=True, analog=analog, statistical=statistical
+    )
+    return baselines.WMMSE(outer=outer, **arguments)
 
 
 METHODS: dict[str, Callable[..., Designer]] = {
     "paper": Pipeline.paper,
     "priced": Pipeline.priced,
-    "learned": _learned,
+    "learned": Pipeline.pretrained,
     "wmmse": baselines.WMMSE,
+    "hybrid_wmmse": _hybrid_wmmse,
     "chen_lau": baselines.ChenLau,
     "trace_quotient": baselines.TraceQuotient,
     "min_leakage": baselines.MinLeakage,
@@ -67,42 +53,78 @@ METHODS: dict[str, Callable[..., Designer]] = {
 
 def plain_name(name: str) -> str:
     """A built-in name in lower case and with underscores. An import path is left as it is."""
-    return name if "." in name or ":" in name else name.lower().replace("-", "_")
+    return name if _is_path(name) else name.lower().replace("-", "_")
 
 
-def arguments_of(name: str) -> set[str]:
-    """The settings that a method takes."""
-    return set(inspect.signature(_factory(name)).parameters)
+def arguments_of(name: str, options: dict[str, Any]) -> set[str]:
+    """The settings that a method takes. Its ``options`` tell whether it comes from a file."""
+    taken = set(inspect.signature(_factory(name)).parameters)
+    if name == "hybrid_wmmse":
+        return (arguments_of("wmmse", {}) | {*OUTER_SETTINGS}) - {"outer"}
+    if (path := _stored_at(options)) is not None and _is_path(name):
+        # The name may be that of a stage, and then the stored method around it takes more.
+        stored = pipelines.read(path).description
+        for setting in pipelines.SETTINGS:
+            with contextlib.suppress(ValueError):
+                descriptions.with_settings(stored, {setting: None})
+                taken.add(setting)
+    return taken
+
+
+def unheard(name: str, shared: dict[str, Any], options: dict[str, Any]) -> list[str]:
+    """Those ``shared`` settings that ask for something which the method cannot do."""
+    asked = shared.keys() - ALWAYS_OFFERED - ({"streams"} if shared["streams"] == 1 else set())
+    return sorted(asked - arguments_of(name, options))
+
+
+def takes_user_weights(name: str, method: Designer) -> bool:
+    """Every `Method` may be called with weights, but only one with an objective heeds them."""
+    heeds = _is_path(name) or "objective" in arguments_of(name, {})
+    return heeds and _takes(method, "weights")
 
 
 def build_method(
     name: str, shared: dict[str, Any], options: dict[str, Any], device: torch.device, fused: bool
 ) -> Designer:
     """The method with all its ``options``, and those ``shared`` settings that it takes."""
-    taken = arguments_of(name)
-    arguments = {key: value for key, value in shared.items() if key in taken and value is not None}
-    arguments |= options
-    try:
-        inspect.signature(_factory(name)).bind(**arguments)
-    except TypeError as error:
-        raise ValueError(f"method {name} {error}; it takes {', '.join(sorted(taken))}") from None
-    if name in METHODS and isinstance(arguments.get("receiver"), str):
-        checks.require_choice(arguments["receiver"], RECEIVERS, "receiver")
-        arguments["receiver"] = RECEIVERS[arguments["receiver"]]()
-    if isinstance(arguments.get("power_model"), dict):
-        arguments["power_model"] = PowerModel(**arguments["power_model"])
-    method = _factory(name)(**arguments)
+    factory, taken = _factory(name), arguments_of(name, options)
+    arguments = {key: value for key, value in shared.items() if key in taken} | options
+    if (path := _stored_at(options)) is not None:
+        if not _is_path(name) and name not in ("learned", "wmmse", "hybrid_wmmse"):
+            raise ValueError(f"stored weights belong to the method learned, not {name}")
+        del arguments["weights"]
+        arguments.pop("preset", None)  # The file knows its own.
+        if arguments.get("power_model") == PowerModel():
+            del arguments["power_model"]
+        named = factory if _is_path(name) else None
+        method = pipelines.load_named(named, path, _as_objects(name, arguments))
+    else:
+        _require_arguments(name, arguments)
+        method = factory(**_as_objects(name, arguments))
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
-    return fuse(method) if fused and isinstance(method, Method) else method
+    if isinstance(method, Method):
+        return fuse(method) if fused else method
+    if fused:
+        warnings.warn(f"{name} is no torchia.Method, so it runs without fuse", stacklevel=1)
+    if _takes(method, "max_power"):
+        budget = options.get("max_power", shared["max_power"])
+        return functools.partial(getattr(method, "forward", method), max_power=budget)
+    return method
 
 
-def call(method: Designer, csi: CSI, previous: Design | None, channel: torch.Tensor) -> Design:
+def call(
+    method: Designer,
+    csi: CSI,
+    previous: Design | None,
+    channel: torch.Tensor | None = None,
+    weights: torch.Tensor | None = None,
+) -> Design:
     """Run any method. Only pipelines are shown the truth, which only their receivers see."""
     arguments = (csi,) if previous is None else (csi, previous)
     eager = method.method if isinstance(method, Fused) else method
-    observed = {"channel": channel} if isinstance(eager, Pipeline) else {}
-    design = method(*arguments, **observed)
+    given = {"channel": channel if isinstance(eager, Pipeline) else None, "weights": weights}
+    design = method(*arguments, **{key: x for key, x in given.items() if x is not None})
     if not isinstance(design, Design):
         raise TypeError(
             f"{type(method).__name__} must return a Design, not {type(design).__name__}"
@@ -110,12 +132,71 @@ def call(method: Designer, csi: CSI, previous: Design | None, channel: torch.Ten
     return design
 
 
-def _factory(name: str) -> Callable[..., Designer]:
-    module, _, attribute = name.replace(":", ".").rpartition(".")
-    if not module:
-        checks.require_choice(name, METHODS, "method")
-        return METHODS[name]
+def named_objective(objective: Any) -> Any:
+    """An objective's name as the methods take it, or an object of the class at an import path."""
+    if not isinstance(objective, str):
+        return objective
+    return _import(objective, "objective")() if _is_path(objective) else plain_name(objective)
+
+
+def _as_objects(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """A config can give only names and numbers."""
+    arguments = dict(arguments)
+    if name in METHODS and isinstance(arguments.get("receiver"), str):
+        checks.require_choice(arguments["receiver"].lower(), RECEIVERS, "receiver")
+        arguments["receiver"] = RECEIVERS[arguments["receiver"].lower()]()
+    if isinstance(arguments.get("power_model"), dict):
+        arguments["power_model"] = PowerModel(**arguments["power_model"])
+    for key, value in arguments.items():
+        if key == "objective":
+            arguments[key] = _instance(named_objective(value))
+        elif key == "limits":
+            arguments[key] = tuple(map(_instance, value))
+    return arguments
+
+
+def _instance(value: Any) -> Any:
+    if not isinstance(value, dict) or "class_path" not in value:
+        return value
+    return _import(value["class_path"], "class")(**value.get("init_args", {}))
+
+
+def _require_arguments(name: str, arguments: dict[str, Any]) -> None:
+    factory = _factory(name)
+    if name == "hybrid_wmmse":
+        factory = baselines.WMMSE
+        arguments = {key: x for key, x in arguments.items() if key not in OUTER_SETTINGS}
     try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot import the method {name}: {error}") from error
+        inspect.signature(factory).bind(**arguments)
+    except TypeError as error:
+        taken = ", ".join(sorted(arguments_of(name, {})))
+        raise ValueError(f"method {name} {error}; it takes {taken}") from None
+
+
+def _stored_at(options: dict[str, Any]) -> str | None:
+    """As text, ``weights`` names a file. As numbers it weighs the users."""
+    return options["weights"] if isinstance(options.get("weights"), str) else None
+
+
+def _takes(method: Designer, keyword: str) -> bool:
+    eager = method.method if isinstance(method, Fused) else method
+    parameters = inspect.signature(getattr(eager, "forward", eager)).parameters
+    return keyword in parameters
+
+
+def _is_path(name: str) -> bool:
+    return "." in name or ":" in name
+
+
+def _factory(name: str) -> Callable[..., Designer]:
+    if _is_path(name):
+        return _import(name, "method")
+    checks.require_choice(name, METHODS, "method")
+    return METHODS[name]
+
+
+def _import(path: str, kind: str) -> Any:
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot import the {kind} {path}: {error}") from error

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,15 +10,28 @@ from torchia import checks
 from torchia.channels import Rayleigh, Scenario
 from torchia.experiments.figures_of_merit import FIGURES
 from torchia.experiments.methods import arguments_of, plain_name
+from torchia.experiments.options import PASSED_ON, MethodOptions, arguments_for
 from torchia.files.reader import FileOptions
-from torchia.methods.method import Objective
-from torchia.metrics import PowerModel, dbm_to_watts
+from torchia.problem import AntennaLimit
 
 MAX_DRAWS = 10**9
+CHUNK_SIZE = 256
 LEAST_COUNTS = {"draws": 2, "slots": 1, "warm_up": 0, "seed": 0, "chunk_size": 1}
-METHOD_SETTINGS = ("streams", "rounds", "outer_dim", "objective", "power_model")
-OWN_SETTINGS = ("max_power_dbm", "error_radius", "streams", "rounds", "outer_dim")
-FILE_SETTINGS = ("error", "error_variance", "noise_power", "noise_power_dbm")
+TRANSLATED = {
+    "max_power_dbm": "max_power",
+    "max_antenna_power_dbm": "limits",
+    "antenna_group_size": "limits",
+    "antenna_groups": "limits",
+    "user_weights": "weights",
+}
+"""Settings that reach a method under another name. A contender may have its own."""
+OWN_SETTINGS = (
+    *("max_power_dbm", "max_antenna_power_dbm", "antenna_group_size", "streams", "error_radius"),
+    *(name for name in PASSED_ON if name != "objective"),
+)
+FILE_SETTINGS = (
+    *("error", "error_variance", "noise_power", "noise_power_dbm", "subbands", "bandwidth_hz"),
+)
 
 Point = dict[str, int | float]
 
@@ -31,8 +45,10 @@ class Contender:
             the sweep's settings that it takes, and called as ``method(csi)`` or, in later slots,
             ``method(csi, design)``.
         label: The curve's name; by default the method's.
-        options: Arguments of the method. They override the sweep's.
+        options: Arguments of the method, or limits and weights as the sweep has them. They override
+            the sweep's. ``weights`` may name a checkpoint or an exported file.
         robust: Tell the method the error variance. Otherwise it takes the estimate as exact.
+        reference: The method is meant to go without some of the sweep's settings, so do not warn.
 
     Example:
         >>> Contender("priced", options={"rounds": 3}).name
@@ -43,6 +59,7 @@ class Contender:
     label: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     robust: bool = True
+    reference: bool = False
 
     def __post_init__(self) -> None:
         self.method = plain_name(self.method)
@@ -54,36 +71,30 @@ class Contender:
 
 
 @dataclass(kw_only=True)
-class Sweep(FileOptions):
+class Sweep(FileOptions, MethodOptions):
     """Methods against one setting, all on the same draws: designed on Ĥ and scored on H.
 
     Args:
         name: Names the run's folder and its plot.
         methods: The curves, each a method's name or a `Contender`.
-        setting: What varies: max_power_dbm, streams, rounds, outer_dim, error_radius, a field of
-            the scenario, or an option of some methods.
+        setting: What varies: a number of the problem, such as max_power_dbm, rounds or min_rate, a
+            field of the scenario, or an option of some methods.
         values: The values that it takes.
         panel_setting: A second setting, with a column of plots for each of its values.
         panel_values: Those values.
-        metrics: From rate, rate_after_combiner, ee, worst_case_ee, power, feasible, updates, time.
+        metrics: From rate, rate_after_combiner, ee, worst_case_ee, pf, maxmin, served,
+            percentile_5, objective, power, feasible, updates, time.
         scenario: What to simulate, unless there is a file.
         file: Channel estimates to use instead. Their truth is drawn from their error variance.
         error: With a file: take its channels as true, and draw estimates with this ε.
-        max_power_dbm: Each station's budget.
-        streams: d.
-        rounds: Rounds or iterations; by default each method's own count.
-        outer_dim: m; by default each method's own.
-        objective: ee or rate, for the methods that have one; ee by default.
-        power_model: What a station consumes.
         error_radius: r of the ball ‖Δ‖² ≤ r‖Ĥ‖² around each link, for worst_case_ee.
-        draws: Networks for each value; with a file, at most as many as it holds.
+        draws: Networks for each value; with a file, at most as many as it holds, from all over it.
         slots: The length of each trajectory. Figures are means over its slots.
         warm_up: How many first slots are not scored.
         seed: Seeds the draws.
-        chunk_size: The most networks in memory at once. The draws depend on it.
+        chunk_size: The most networks in memory at once; at its default, a GPU takes several chunks.
+            The draws depend on it.
         log_x: Plot the setting on a logarithmic axis.
-        fuse: Run the methods on the fused path.
-        device: auto, cpu, cuda or cuda:N.
         output: The folder in which the run makes its own.
 
     Example:
@@ -101,31 +112,23 @@ class Sweep(FileOptions):
     scenario: Scenario = field(default_factory=Rayleigh)
     file: str | None = None
     error: float | None = None
-    max_power_dbm: float = 42.0
-    streams: int = 1
-    rounds: int | None = None
-    outer_dim: int | None = None
-    objective: Objective | None = None
-    power_model: PowerModel = field(default_factory=PowerModel)
     error_radius: float = 0.05
     draws: int = 128
     slots: int = 1
     warm_up: int = 0
     seed: int = 0
-    chunk_size: int = 256
+    chunk_size: int = CHUNK_SIZE
     log_x: bool = False
-    fuse: bool = False
-    device: str = "auto"
     output: str = "runs"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.metrics = [plain_name(metric) for metric in self.metrics]
         self.setting = self._as_known(self.setting)
         self.panel_setting = self.panel_setting and self._as_known(self.panel_setting)
         for name, least in LEAST_COUNTS.items():
             checks.require_count(getattr(self, name), name, least)
         checks.require_positive(self.error_radius, "error_radius", or_zero=True)
-        checks.require_dbm(self.max_power_dbm, "max_power_dbm")
         if self.draws > MAX_DRAWS:
             raise checks.TooLarge(f"draws is {self.draws:,}, but the limit is {MAX_DRAWS:,}")
         if self.warm_up >= self.slots:
@@ -162,25 +165,62 @@ class Sweep(FileOptions):
         return [{self.setting: value} | panel for panel in panels for value in self.values]
 
     def _as_known(self, setting: str) -> str:
-        options = {option for item in self.contenders for option in arguments_of(item.method)}
+        options = {name for x in self.contenders for name in arguments_of(x.method, x.options)}
         known = sorted({*OWN_SETTINGS, *_data_settings(self), *options})
         setting = setting if setting in known else plain_name(setting.removeprefix("scenario."))
         checks.require_choice(setting, known, "setting")
         return setting
 
 
-def at_point(sweep: Sweep, point: Point) -> tuple[Sweep, dict[str, Any]]:
-    """The sweep with a point's values in place, and the settings that its methods share."""
+def at_point(sweep: Sweep, point: Point) -> Sweep:
+    """The sweep with a point's values in place."""
     own = OWN_SETTINGS if sweep.file is None else OWN_SETTINGS + FILE_SETTINGS
     changes: dict[str, Any] = {name: value for name, value in point.items() if name in own}
     if sweep.file is None:
         fields: dict[str, Any] = {
             name: point[name] for name in _data_settings(sweep) if name in point
         }
+        if sweep.statistical or any(x.options.get("statistical") for x in sweep.contenders):
+            fields["covariance"] = True
         changes["scenario"] = dataclasses.replace(sweep.scenario, **fields)
-    sweep = dataclasses.replace(sweep, **changes)
-    shared = {name: getattr(sweep, name) for name in METHOD_SETTINGS}
-    return sweep, shared | {"max_power": dbm_to_watts(sweep.max_power_dbm)} | point
+    return dataclasses.replace(sweep, **changes)
+
+
+def asked_of(
+    contender: Contender, sweep: Sweep, point: Point
+) -> tuple[Sweep, dict[str, Any], dict[str, Any]]:
+    """The sweep as a contender has it, the arguments that it shares, and the contender's own."""
+    taken = arguments_of(contender.method, contender.options)
+    own = {key: x for key, x in contender.options.items() if key in TRANSLATED.keys() - taken}
+    sweep = dataclasses.replace(sweep, **own)
+    shared = arguments_for(sweep) | {key: x for key, x in point.items() if key not in own}
+    if (sites := sweep.scenario.sites) > 1:
+        share = AntennaLimit(shared["max_power"] / sites, sweep.scenario.transmit_antennas // sites)
+        shared["limits"] = (*shared.get("limits", ()), share)
+    return sweep, shared, {key: x for key, x in contender.options.items() if key not in own}
+
+
+def warn_of_flat_curves(sweep: Sweep) -> None:
+    """A curve that cannot follow the setting would look like a finding."""
+    for setting in sweep.points[0]:
+        argument = TRANSLATED.get(setting, setting)
+        of_the_draws = setting in (*_data_settings(sweep), "error_radius")
+        for contender in (x for x in sweep.contenders if not x.reference):
+            taken = arguments_of(contender.method, contender.options)
+            if own := sorted({setting, argument} & contender.options.keys()):
+                reason = f"its own option {own[0]} overrides it"
+            elif argument not in (*taken, "max_power") and not of_the_draws:
+                instead = " (hybrid_wmmse has)" * (
+                    (contender.method, setting) == ("wmmse", "outer_dim")
+                )
+                reason = f"{contender.method} has no {argument}{instead}"
+            else:
+                continue
+            warnings.warn(
+                f"{contender.name} does not follow {setting}, since {reason}. If that is meant, "
+                "give the method reference: true",
+                stacklevel=3,
+            )
 
 
 def _data_settings(sweep: Sweep) -> tuple[str, ...]:

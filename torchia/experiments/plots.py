@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,13 +15,16 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from torch.utils.tensorboard import SummaryWriter
 
 from torchia.experiments.figures_of_merit import FIGURES
-from torchia.experiments.plan import Sweep
+from torchia.experiments.plan import Contender, Sweep
 from torchia.experiments.tables import Row
+from torchia.experiments.tally import DISTRIBUTION, LEVELS, Tally
 from torchia.files.atomic import replacing, safe_name
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#888888")
 MARKERS = "os^vDPX*<"
+SHADE: Any = {"alpha": 0.18, "linewidth": 0}
+MOST_COLUMNS = 3
 STYLE: Any = {
     "font.size": 9,
     "pdf.fonttype": 42,
@@ -38,6 +42,12 @@ SETTING_TITLES = {
     "outer_dim": "Outer dimension m",
     "gate": "Gate Π",
     "angular_spread_deg": "Angular spread (degrees)",
+    "min_rate": "Least rate asked for (bit/s/Hz)",
+    "max_antenna_power_dbm": "Limit on an antenna (dBm)",
+    "access_points": "Access points",
+    "subbands": "Subbands F",
+    "group_size": "Subbands that share a precoder",
+    "delay_spread_seconds": "Delay spread (s)",
 }
 
 
@@ -46,25 +56,67 @@ def write_plots(sweep: Sweep, rows: list[Row], folder: Path) -> None:
     with matplotlib.rc_context(STYLE):
         panels: list[float | None] = [*sweep.panel_values] or [None]
         cells = itertools.product(sweep.metrics, panels)
-        shape = (len(sweep.metrics), len(panels)) if sweep.panel_values else (1, len(sweep.metrics))
-        figure = Figure(
-            figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained"
-        )
+        shape = (len(sweep.metrics), len(panels))
+        if not sweep.panel_values:
+            lines_of_plots = math.ceil(len(sweep.metrics) / MOST_COLUMNS)
+            shape = (lines_of_plots, math.ceil(len(sweep.metrics) / lines_of_plots))
+        figure = _figure(shape)
         grid = figure.subplots(
             *shape, sharey="row" if sweep.panel_values else "none", squeeze=False
         ).flat
-        for axes, (metric, panel) in zip(grid, cells, strict=True):
+        for (metric, panel), axes in zip(cells, grid, strict=False):
             shown = [row for row in rows if (row.metric, row.panel_value) == (metric, panel)]
             lines = _draw(axes, sweep, shown)
             axes.set(ylabel=FIGURES[metric].title, yscale="log" if metric == "time" else "linear")
             if panel is not None:
                 axes.set_title(f"{_title(str(sweep.panel_setting))}: {panel:g}", fontsize=9)
-        labels = [contender.name.replace("$", r"\$") for contender in sweep.contenders]
-        columns = 2 if shape[1] == 1 else 3 if len(labels) in (5, 6) else 4
-        figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
-        for extension in ("png", "pdf"):
-            with replacing(folder / f"plot.{extension}") as scratch:
-                figure.savefig(scratch, dpi=200)
+        for unused in grid:
+            unused.remove()
+        _save(figure, sweep, lines, shape[1], folder / "plot")
+
+
+def write_distribution(sweep: Sweep, tally: Tally, folder: Path) -> None:
+    """The distribution function of the users' rates, in a plot for each point of the sweep."""
+    with matplotlib.rc_context(STYLE):
+        columns = math.ceil(len(sweep.values) / math.ceil(len(sweep.values) / MOST_COLUMNS))
+        shape = (math.ceil(len(sweep.points) / columns), columns)
+        figure = _figure(shape)
+        for p, point in enumerate(sweep.points):
+            axes, lines, widest = figure.add_subplot(*shape, p + 1), [], 0.0
+            for index, contender in enumerate(sweep.contenders):
+                share, half, _ = tally.means(p, index, DISTRIBUTION)
+                style = _style(index, contender) | {"markevery": 0.15}
+                lines += axes.plot([0, *LEVELS], [0, *share], **style)
+                axes.fill_between(LEVELS, share - half, share + half, color=style["color"], **SHADE)
+                widest = max(widest, LEVELS[np.argmax(share >= 0.99 * share[-1])])
+            axes.set(xlim=(-0.02 * widest, widest), ylim=(0, 1), xlabel="A user's rate (bit/s/Hz)")
+            axes.set_ylabel("Share of users below it")
+            axes.set_title("; ".join(f"{_title(key)}: {x:g}" for key, x in point.items()), size=9)
+            axes.grid(alpha=0.3)
+        _save(figure, sweep, lines, columns, folder / "distribution")
+
+
+def _figure(shape: tuple[int, int]) -> Figure:
+    return Figure(figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained")
+
+
+def _save(figure: Figure, sweep: Sweep, lines: list[Line2D], across: int, path: Path) -> None:
+    labels = [contender.name.replace("$", r"\$") for contender in sweep.contenders]
+    columns = 2 if across == 1 else 3 if len(labels) in (5, 6) else 4
+    figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+    for extension in (".png", ".pdf"):
+        with replacing(path.with_suffix(extension)) as scratch:
+            figure.savefig(scratch, dpi=200)
+
+
+def _style(index: int, contender: Contender) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": "-" if contender.robust else "--",
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
 
 
 def _draw(axes: Axes, sweep: Sweep, rows: list[Row]) -> list[Line2D]:
@@ -74,10 +126,9 @@ def _draw(axes: Axes, sweep: Sweep, rows: list[Row]) -> list[Line2D]:
             (r.value, r.mean, r.ci_low, r.ci_high) for r in rows if r.method == contender.name
         )
         values, means, lows, highs = zip(*curve, strict=True)
-        colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
-        dashes = "-" if contender.robust else "--"
-        lines += axes.plot(values, means, dashes, color=colour, marker=marker, markersize=4, lw=1.3)
-        axes.fill_between(values, lows, highs, color=colour, alpha=0.18, linewidth=0)
+        style = _style(index, contender)
+        lines += axes.plot(values, means, **style)
+        axes.fill_between(values, lows, highs, color=style["color"], **SHADE)
     if sweep.log_x:
         axes.set_xscale("log")
         axes.set_xticks(sweep.values, [f"{value:g}" for value in sweep.values])

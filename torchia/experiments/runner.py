@@ -1,7 +1,9 @@
 """Runs a sweep, alone or across processes, and keeps its folder."""
 
 import dataclasses
+import inspect
 import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,21 +11,26 @@ import numpy as np
 import yaml
 from tqdm import tqdm
 
+from torchia.channels import Scenario
 from torchia.experiments import devices, plots, tables
-from torchia.experiments.plan import Sweep
-from torchia.experiments.tally import Tally
+from torchia.experiments.plan import Sweep, warn_of_flat_curves
+from torchia.experiments.tally import DISTRIBUTION, Tally
 from torchia.experiments.trials import Trials
 from torchia.files import atomic, configs
+from torchia.problem import Limit, Objective
 
 CONFIG, PROGRESS = "config.yaml", "progress.npz"
-FREE_ON_RESUME = ("device", "output")
+FREE_ON_RESUME = {"device", "output"}
+HOMES = {Scenario: "torchia.channels", Objective: "torchia.problem", Limit: "torchia.problem"}
+"""The classes that a config names by their path, and where the built-in ones are public."""
 
 
 def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
     """Run a sweep into a new folder, or finish the one in ``resume``, and return that folder.
 
-    It then holds results.csv, plot.png, plot.pdf, tensorboard/ and config.yaml. Under ``torchrun``
-    the processes share the work, and only the first one writes.
+    It then holds results.csv, plot.png, plot.pdf, tensorboard/ and config.yaml, and with a metric
+    of the users' rates their distribution.png. Under ``torchrun`` the processes share the work, and
+    only the first one writes.
 
     Example:
         >>> import tempfile
@@ -31,68 +38,112 @@ def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
         ...     (run_sweep(Sweep(methods=["rzf"], draws=4, output=output)) / "plot.pdf").exists()
         True
     """
+    warn_of_flat_curves(sweep)
     built: dict[str, Any] = {}
     files: dict[str, Any] = {}
     trials = [Trials(sweep, point, built, files) for point in sweep.points]
-    tally = Tally((len(trials), len(sweep.methods), len(sweep.metrics)))
+    tally = Tally(len(trials), len(sweep.methods), sweep.metrics)
     with devices.team() as team:
-        folder = _open_folder(sweep, tally, resume) if team.leads else Path()
-        folder, done = team.gather((folder, tally.pieces))[0]
-        work = ((p, chunk) for p, trial in enumerate(trials) for chunk in range(trial.chunks))
-        pieces = itertools.islice(work, done, None)
-        total = sum(trial.chunks for trial in trials)
-        with tqdm(
-            desc=str(folder), total=total, initial=done, disable=not team.leads, delay=1
-        ) as bar:
-            while wave := list(itertools.islice(pieces, team.size)):
-                mine = [trials[p].run(chunk) for p, chunk in wave[team.rank : team.rank + 1]]
+        folder = _open_folder(sweep, resume) if team.leads else Path()
+        if team.leads and (folder / PROGRESS).exists():
+            in_order = all(trial.source.in_order for trial in trials)
+            tally.restore(folder / PROGRESS, in_order and "time" not in sweep.metrics)
+        # The first process decides, since the others' devices may differ.
+        together = [trial.together for trial in trials]
+        folder, done, together = team.gather((folder, tally.pieces, together))[0]
+        work = _remaining(trials, together, done)
+        total = sum(trial.source.chunks for trial in trials)
+        quiet = None if team.leads else True
+        with tqdm(desc=str(folder), total=total, initial=done, disable=quiet, delay=1) as bar:
+            while wave := list(itertools.islice(work, team.size)):
+                mine = [trials[p].run(chunks) for p, chunks in wave[team.rank : team.rank + 1]]
                 results = itertools.chain(*team.gather(mine))
                 if team.leads:
-                    for (point, _), figures in zip(wave, results, strict=True):
-                        tally.add(point, figures)
+                    for (point, _), pieces in zip(wave, results, strict=True):
+                        for piece in pieces:
+                            tally.add(point, piece)
                     tally.save(folder / PROGRESS)
-                bar.update(len(wave))
+                bar.update(sum(len(chunks) for _, chunks in wave))
         if team.leads:
-            rows = tables.rows_of(sweep, tally)
-            tables.write_results(rows, folder / "results.csv")
-            plots.write_plots(sweep, rows, folder)
-            plots.write_curves(sweep, rows, folder)
+            _write(sweep, tally, folder)
     return folder
 
 
-def _open_folder(sweep: Sweep, tally: Tally, resume: str | Path | None) -> Path:
-    settings = _resolved(sweep)
+def _remaining(trials: list[Trials], together: list[int], done: int) -> Iterator[tuple[int, range]]:
+    """Each point's chunks after the first ``done`` of all, in the groups that run together."""
+    for point, (trial, step) in enumerate(zip(trials, together, strict=True)):
+        chunks = range(trial.source.chunks)
+        for first in chunks[done::step]:
+            yield point, chunks[first : first + step]
+        done = max(0, done - len(chunks))
+
+
+def _write(sweep: Sweep, tally: Tally, folder: Path) -> None:
+    rows = tables.rows_of(sweep, tally)
+    tables.write_results(rows, folder / "results.csv")
+    plots.write_plots(sweep, rows, folder)
+    plots.write_curves(sweep, rows, folder)
+    if DISTRIBUTION in tally.columns:
+        plots.write_distribution(sweep, tally, folder)
+
+
+def _open_folder(sweep: Sweep, resume: str | Path | None) -> Path:
+    sweep = dataclasses.replace(sweep, methods=[*sweep.contenders])
+    settings = _plain(sweep)
     if resume is None:
         text = configs.versioned(yaml.safe_dump(settings, sort_keys=False))
         folder = atomic.new_folder(Path(sweep.output, atomic.safe_name(sweep.name)))
         atomic.write_text(folder / CONFIG, text)
         return folder
-    folder = Path(resume)
-    stored = configs.read_config(folder / CONFIG)[-1]
-    changed = [
-        key for key in stored if key not in FREE_ON_RESUME and stored[key] != settings.get(key)
-    ]
-    if changed:
-        raise ValueError(f"cannot resume {folder}, which ran with other {', '.join(changed)}")
-    if (folder / PROGRESS).exists():
-        tally.restore(folder / PROGRESS)
-    return folder
+    # A setting that the stored config does not know must be at its default.
+    stored, chosen = configs.read_config(Path(resume, CONFIG))[-1], _plain(sweep, defaults=False)
+    changed = {key for key in stored if not _within(stored[key], settings.get(key))}
+    changed |= {key for key in chosen if not _within(chosen[key], stored.get(key))}
+    if names := ", ".join(sorted(changed - FREE_ON_RESUME)):
+        raise ValueError(f"cannot resume {resume}, which ran with other {names}")
+    return Path(resume)
 
 
-def _resolved(sweep: Sweep) -> dict[str, Any]:
-    """Every setting as plain values, in the form that ``torchia sweep --config`` reads."""
-    settings = _plain(dataclasses.asdict(dataclasses.replace(sweep, methods=[*sweep.contenders])))
-    kind = type(sweep.scenario)
-    module = "torchia.channels" if kind.__module__.startswith("torchia.") else kind.__module__
-    scenario = {"class_path": f"{module}.{kind.__qualname__}", "init_args": settings["scenario"]}
-    return settings | {"scenario": scenario}
+def _within(part: Any, whole: Any) -> bool:
+    """Whether two settings are equal, but for keys that only ``whole`` has."""
+    if isinstance(part, dict) and isinstance(whole, dict):
+        return all(_within(value, whole.get(key)) for key, value in part.items())
+    if isinstance(part, list) and isinstance(whole, list):
+        return len(part) == len(whole) and all(map(_within, part, whole))
+    return bool(part == whole)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, defaults: bool = True) -> Any:
+    """Settings as plain values, in the form that ``torchia sweep --config`` reads."""
+    if dataclasses.is_dataclass(value) or isinstance(value, tuple(HOMES)):
+        fields = _fields(value, defaults)
+        for base, home in HOMES.items():
+            if isinstance(value, base):
+                kind = type(value)
+                module = home if kind.__module__.startswith("torchia.") else kind.__module__
+                return {"class_path": f"{module}.{kind.__qualname__}", "init_args": fields}
+        return fields
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_plain(item, defaults) for item in value]
     return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def _fields(value: Any, defaults: bool) -> dict[str, Any]:
+    """An object's arguments, which it keeps as attributes of the same names."""
+    if not dataclasses.is_dataclass(value):
+        names = inspect.signature(type(value)).parameters
+        return {name: _plain(getattr(value, name)) for name in names if hasattr(value, name)}
+    return {
+        item.name: _plain(getattr(value, item.name), defaults)
+        for item in dataclasses.fields(value)
+        if defaults or not _is_default(item, _plain(getattr(value, item.name)))
+    }
+
+
+def _is_default(item: dataclasses.Field[Any], value: Any) -> bool:
+    made = item.default_factory
+    return bool(value == _plain(item.default if made is dataclasses.MISSING else made()))

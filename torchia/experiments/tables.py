@@ -28,15 +28,12 @@ class Row(NamedTuple):
 
 
 def rows_of(sweep: Sweep, tally: Tally) -> list[Row]:
-    (count, mean, _), half, panel = tally.moments, tally.half_width(), sweep.panel_setting or ""
-    rows = []
+    rows, panel = [], sweep.panel_setting or ""
     for p, point in enumerate(sweep.points):
         place = (sweep.setting, point[sweep.setting], panel, point.get(panel))
         for c, contender in enumerate(sweep.contenders):
-            for m, metric in enumerate(sweep.metrics):
-                centre, width = float(mean[p, c, m]), float(half[p, c, m])
-                interval = (centre, centre - width, centre + width)
-                rows.append(Row(contender.name, *place, metric, *interval, int(count[p, c, m])))
+            for metric in sweep.metrics:
+                rows.append(Row(contender.name, *place, metric, *tally.estimate(p, c, metric)))
     return rows
 
 
@@ -91,9 +88,12 @@ def _parse(record: dict[str, str]) -> Row:
 def as_text(rows: list[Row]) -> str:
     """A table for each metric and panel: a line for each method, and a column for each value."""
     tables: dict[str, dict[str, list[str]]] = {}
+    titles: dict[tuple[str, float | None], str] = {}
     for row in rows:
         panel = f" at {row.panel_setting} {row.panel_value:g}" if row.panel_setting else ""
-        table = tables.setdefault(f"{row.metric}{panel}, mean of {row.draws} draws", {"": []})
+        samples = f"{row.draws} {'timings' if row.metric == 'time' else 'draws'}"
+        title = titles.setdefault((row.metric, row.panel_value), f"{row.metric}{panel}, {samples}")
+        table = tables.setdefault(title, {"": []})
         cells = table.setdefault(row.method, [])
         cells.append(f"{row.mean:#10.4g}")
         if len(cells) > len(table[""]):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia import metrics
 from torchia.channels import Draw
+from torchia.experiments.figures_of_merit import Outcome
 from torchia.experiments.methods import Designer, call
 from torchia.metrics import PowerModel
 from torchia.network.records import Design
@@ -56,16 +56,9 @@ def track(
     design, slots = None, []
     for channel, csi in trajectory:
         design = call(method, csi, design, channel)
-        link = (channel, design.precoder, csi.noise_power)
-        efficiency = metrics.energy_efficiency(*link, power_model=power_model)
-        slots.append((metrics.rate(*link).sum(-1), efficiency, was_updated(design)))
+        outcome = Outcome(Draw(channel, csi), design, power_model)
+        slots.append((outcome.user_rates.sum(-1), outcome.efficiency(), outcome.updated()))
     if design is None:
         raise ValueError("the trajectory has no slots")
     rate, efficiency, updated = (torch.stack(figure) for figure in zip(*slots, strict=True))
     return Track(rate, efficiency, updated, design)
-
-
-def was_updated(design: Design) -> Tensor:
-    if design.state is None or design.state.updated is None:
-        return torch.ones_like(design.power[..., 0, 0], dtype=torch.bool)
-    return design.state.updated

@@ -1,23 +1,39 @@
 """The work of a sweep, in pieces whose numbers do not depend on who computes them, or when."""
 
-import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchia import checks
 from torchia.channels import Draw
-from torchia.channels.recorded import as_trajectories, replay
+from torchia.experiments import methods
+from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.devices import choose_device, synchronize
-from torchia.experiments.figures_of_merit import FIGURES, Outcome
-from torchia.experiments.methods import Designer, arguments_of, build_method, call
-from torchia.experiments.plan import Contender, Point, Sweep, at_point
-from torchia.metrics import dbm_to_watts, radiated_power
-from torchia.network.records import CSI, Design
-from torchia.seeding import generator_for
+from torchia.experiments.figures_of_merit import FIGURES, OF_USERS, Outcome
+from torchia.experiments.methods import Designer
+from torchia.experiments.options import seated_weights, warn_if_over_budget
+from torchia.experiments.plan import CHUNK_SIZE, Contender, Point, Sweep, asked_of, at_point
+from torchia.experiments.sources import Recording, Source
+from torchia.experiments.tally import DISTRIBUTION, LEVELS
+from torchia.network.records import Design
+
+TIMINGS = 5
+
+Piece = dict[str, np.ndarray]
+"""One chunk's samples of each figure, ``[method, column, sample]``."""
+
+
+class Entrant(NamedTuple):
+    contender: Contender
+    method: Designer
+    max_power: Any
+    weights: Tensor | None
 
 
 class Trials:
@@ -27,84 +43,90 @@ class Trials:
     """
 
     def __init__(
-        self, sweep: Sweep, point: Point, built: dict[str, Designer], files: dict[str, CSI]
+        self, sweep: Sweep, point: Point, built: dict[str, Designer], files: dict[str, Recording]
     ) -> None:
-        self.sweep, shared = at_point(sweep, point)
-        self.device = choose_device(sweep.device.lower())
-        self.methods = []
-        for contender in sweep.contenders:
-            names = sorted(arguments_of(contender.method) & set(shared))
-            taken = {name: shared[name] for name in names}
-            key = repr((contender.method, taken | contender.options))
-            if key not in built:
-                built[key] = build_method(
-                    contender.method, taken, contender.options, self.device, sweep.fuse
-                )
-            self.methods.append(built[key])
+        self.sweep = at_point(sweep, point)
+        self.device = choose_device(sweep.device)
+        self.source = Source(self.sweep, files)
+        self.weights = seated_weights(sweep.user_weights, self.source.user_index())
+        self.entrants = [self._enter(contender, point, built) for contender in sweep.contenders]
 
-        self.recorded = None if sweep.file is None else self._read(sweep.file, files)
-        shape = self.sweep.scenario.shape if self.recorded is None else self.recorded.h.shape[-5:]
-        available = sweep.draws if self.recorded is None else self.recorded.batch_shape[1]
-        self.draws = min(sweep.draws, available)
-        self.chunk_size = min(sweep.chunk_size, checks.networks_per_chunk(shape))
-        self.chunks = math.ceil(self.draws / self.chunk_size)
+    @property
+    def together(self) -> int:
+        """How many chunks run in one call. A GPU takes several, unless their size was chosen."""
+        source = self.source
+        if self.device.type != "cuda" or self.sweep.chunk_size != CHUNK_SIZE:
+            return 1
+        copies = source.subbands * (self.sweep.starts or 1)
+        fitting = networks_at_once(source.shape, copies, self.device)
+        return max(1, fitting // (source.chunk_size * source.each))
 
     @torch.no_grad()
-    def run(self, chunk: int) -> np.ndarray:
-        """Each network's figures, ``[method, metric, network]``."""
-        return np.stack(
-            [
-                self._follow(contender, method, chunk)
-                for contender, method in zip(self.sweep.contenders, self.methods, strict=True)
-            ]
+    def run(self, chunks: Sequence[int]) -> list[Piece]:
+        found = [self._follow(entrant, chunks) for entrant in self.entrants]
+        pieces: list[Piece] = [{} for _ in chunks]
+        ends = np.cumsum([self.source.draws_in(chunk) for chunk in chunks])[:-1]
+        for name in found[0]:
+            figures = np.stack([np.atleast_2d(figures[name]) for figures in found])
+            if name == "time":  # Its samples are timings, whatever the count of networks.
+                pieces[0][name] = figures
+                continue
+            by_drop = figures.reshape(*figures.shape[:2], -1, self.source.each).mean(-1)
+            for piece, part in zip(pieces, np.split(by_drop, ends, -1), strict=True):
+                piece[name] = part
+        return pieces
+
+    def _enter(self, contender: Contender, point: Point, built: dict[str, Designer]) -> Entrant:
+        name = contender.method
+        own, shared, options = asked_of(contender, self.sweep, point)
+        taken = {*methods.arguments_of(name, options), "max_power"}
+        key = repr((name, {key: x for key, x in shared.items() if key in taken} | options))
+        if key not in built:
+            built[key] = methods.build_method(name, shared, options, self.device, self.sweep.fuse)
+        weights = seated_weights(own.user_weights, self.source.user_index())
+        unheard = [key for key in methods.unheard(name, shared, options) if key not in point]
+        if weights is not None and not methods.takes_user_weights(name, built[key]):
+            weights, unheard = None, [*unheard, "user_weights"]
+        if unheard and not contender.reference:
+            message = f"{contender.name} runs without {', '.join(unheard)}, which {name} has not"
+            warnings.warn(message, stacklevel=1)
+        return Entrant(contender, built[key], (shared | options)["max_power"], weights)
+
+    def _follow(self, entrant: Entrant, chunks: Sequence[int]) -> dict[str, np.ndarray]:
+        """Each figure's mean over the scored slots."""
+        sweep, design, networks = self.sweep, None, self.source.networks(chunks)
+        totals: dict[str, Any] = defaultdict(float)
+        weights, scored_with = (
+            None if x is None else x[networks].to(self.device)
+            for x in (entrant.weights, self.weights)
         )
-
-    def _follow(self, contender: Contender, method: Designer, chunk: int) -> np.ndarray:
-        sweep, design, total = self.sweep, None, 0.0
-        for slot, (channel, csi) in enumerate(self._trajectory(chunk)):
+        for slot, (channel, csi) in enumerate(self.source.trajectory(chunks)):
             draw = Draw(channel.to(self.device), csi.to(self.device))
-            told = draw if contender.robust else Draw(draw.channel, draw.csi.exact())
-            design, seconds = self._timed(method, told, design)
-            self._check_budget(contender, design)
+            told = draw.csi if entrant.contender.robust else draw.csi.exact()
+            arguments = (entrant.method, told, design, draw.channel, weights)
+            design = methods.call(*arguments)
+            checks.require_finite(design.precoder, f"the precoder of {entrant.contender.name}")
+            warn_if_over_budget(entrant.contender.name, design, csi, entrant.max_power)
             if slot >= sweep.warm_up:
-                outcome = Outcome(draw, design, seconds, sweep.power_model, sweep.error_radius)
-                figures = [FIGURES[name].measure(outcome).double().cpu() for name in sweep.metrics]
-                total = total + torch.stack(figures).numpy()
-        return np.asarray(total) / (sweep.slots - sweep.warm_up)
+                for name, figure in self._measure(draw, design, scored_with).items():
+                    totals[name] += figure.double().cpu().numpy()
+                if "time" in sweep.metrics:  # The call above has paid for compiling.
+                    seconds = [self._seconds(*arguments) for _ in range(TIMINGS)]
+                    totals["time"] += 1e3 * np.array(seconds) / len(channel)
+        return {name: total / (sweep.slots - sweep.warm_up) for name, total in totals.items()}
 
-    def _timed(self, method: Designer, draw: Draw, previous: Design | None) -> tuple[Design, float]:
-        if "time" in self.sweep.metrics:
-            # Compiling and first allocations are not the method's cost.
-            call(method, draw.csi, previous, draw.channel)
+    def _measure(self, draw: Draw, design: Design, weights: Tensor | None) -> dict[str, Tensor]:
+        sweep, objective = self.sweep, methods.named_objective(self.sweep.objective or "ee")
+        outcome = Outcome(draw, design, sweep.power_model, sweep.error_radius, objective, weights)
+        measures = {name: FIGURES[name].measure for name in sweep.metrics}
+        figures = {name: measure(outcome) for name, measure in measures.items() if measure}
+        if any(name in OF_USERS for name in sweep.metrics):
+            figures[DISTRIBUTION] = outcome.share_below(torch.from_numpy(LEVELS))
+        return figures
+
+    def _seconds(self, *arguments: Any) -> float:
         synchronize(self.device)
         start = time.perf_counter()
-        design = call(method, draw.csi, previous, draw.channel)
+        methods.call(*arguments)
         synchronize(self.device)
-        seconds = time.perf_counter() - start
-        checks.require_finite(design.precoder, f"the precoder of {type(method).__name__}")
-        return design, seconds
-
-    def _check_budget(self, contender: Contender, design: Design) -> None:
-        share = radiated_power(design.precoder).max() / dbm_to_watts(self.sweep.max_power_dbm)
-        if share > 1.01 and "max_power" not in contender.options:
-            warnings.warn(
-                f"{contender.name} exceeds the budget of {self.sweep.max_power_dbm:g} dBm, which "
-                "a method gets only if it has the argument max_power",
-                stacklevel=1,
-            )
-
-    def _trajectory(self, chunk: int) -> Iterator[Draw]:
-        sweep, first = self.sweep, chunk * self.chunk_size
-        count = min(self.chunk_size, self.draws - first)
-        generator = generator_for(sweep.seed, chunk)
-        if self.recorded is None:
-            return sweep.scenario.trajectory(count, sweep.slots, generator)
-        return replay(self.recorded[: sweep.slots, first : first + count], sweep.error, generator)
-
-    def _read(self, path: str, files: dict[str, CSI]) -> CSI:
-        sweep = self.sweep
-        key = repr((sweep.error_variance, sweep.noise_power, sweep.noise_power_dbm))
-        if key not in files:
-            csi, _, time_axis = sweep.read(path)
-            files[key] = as_trajectories(csi, time_axis, sweep.slots, path)
-        return files[key]
+        return time.perf_counter() - start

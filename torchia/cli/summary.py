@@ -1,0 +1,79 @@
+"""What ``design`` prints: the figures of a design, and whom it leaves out."""
+
+import numpy as np
+from torch import Tensor
+
+from torchia.experiments.chunks import Figures
+from torchia.experiments.figures_of_merit import SOME_RATE
+from torchia.experiments.options import MethodOptions, arguments_for
+from torchia.files.layout import Channels
+from torchia.network.records import Design
+
+NEARLY = 0.98
+"""The share of the least rate that counts as meeting it."""
+MOST_NAMED = 5
+
+
+def summarize(
+    name: str, channels: Channels, design: Design, figures: Figures, options: MethodOptions
+) -> str:
+    csi = channels.csi
+    cells, users, _, receive, transmit = csi.h.shape[-5:]
+    sizes = f"B={cells}, K={users}, N={receive}, M={transmit}, d={design.power.shape[-1]}"
+    sizes += f", F={csi.subbands}" * csi.band
+    sizes += "" if design.outer is None else f", m={design.outer.shape[-1]}"
+    lines = {
+        "rate": f"{figures.user_rates.double().sum(-1).mean():.4f} bit/s/Hz per cell",
+        "energy efficiency": f"{figures.efficiency.double().mean():.4f} bit/J/Hz",
+        "radiated power": f"{figures.antenna_power.double().sum(-1).mean():.4g} W per cell",
+    }
+    if "limits" in arguments_for(options):
+        lines["loudest antenna"] = f"{figures.antenna_power.max():.4g} W"
+    if figures.present.any():
+        lines |= _of_users(figures) | _of_targets(channels, design, figures, options.min_rate)
+    title = f"{name} on {csi.batch_shape.numel():,} networks ({sizes}); means on the estimate:"
+    return "\n".join([title, *(f"  {label:18} {text}" for label, text in lines.items())])
+
+
+def _of_users(figures: Figures) -> dict[str, str]:
+    rates = figures.user_rates[figures.present].double()
+    served = (rates >= SOME_RATE).double().mean()
+    return {
+        "users with a rate": f"{served:.1%}" + " (--objective pf serves all)" * bool(served < 0.95),
+        "5th percentile": f"{np.percentile(rates.numpy(), 5):.4f} bit/s/Hz",
+        "geometric mean": f"{figures.geometric_mean.mean():.4f} bit/s/Hz",
+        "least rate": f"{figures.least_rate.double().mean():.4f} bit/s/Hz",
+    }
+
+
+def _of_targets(
+    channels: Channels, design: Design, figures: Figures, min_rate: float | None
+) -> dict[str, str]:
+    if not min_rate:
+        if design.feasible is None:
+            return {}
+        return {
+            "SLNR target met": f"{design.feasible[figures.present].double().mean():.1%} of users"
+        }
+    missed = figures.user_rates < NEARLY * min_rate
+    if design.feasible is not None:
+        missed |= ~design.feasible
+    # A user without any channel misses it too, though an empty seat does not.
+    seated = channels.user_index >= 0
+    missed &= seated
+    lines = {"min_rate met": f"{1 - missed[seated].double().mean():.1%} of users"}
+    if missed.any():
+        lines["missed by"] = _named(missed, channels.user_index)
+    return lines
+
+
+def _named(missed: Tensor, user_index: Tensor) -> str:
+    """The first few users, by their number in the file, counted from 0."""
+    places = missed.nonzero()
+    names = [
+        f"user {int(user_index[tuple(place)])}"
+        + f" of network {','.join(map(str, place[:-2]))}" * (len(place) > 2)
+        for place in places[:MOST_NAMED].tolist()
+    ]
+    more = len(places) - len(names)
+    return "; ".join(names) + f"; and {more:,} more" * (more > 0)

@@ -1,0 +1,129 @@
+"""The settings that ``design`` and a sweep share, and what they ask of a method."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia import checks, metrics
+from torchia.channels.scenario import antenna_counts
+from torchia.metrics import PowerModel, dbm_to_watts
+from torchia.network.records import CSI, Design
+from torchia.problem import AntennaLimit, Limit, Objective
+
+PASSED_ON = ("rounds", "outer_dim", "objective", "min_rate", "starts", "group_size")
+"""The settings that are arguments of a method too, and reach it only if they are given."""
+
+
+@dataclass(kw_only=True)
+class MethodOptions:
+    """The problem that a method is to solve, and how.
+
+    Args:
+        objective: What to maximise: ee (energy efficiency), rate, pf (the geometric mean of the
+            users' rates), maxmin (the least of them), or the import path of an Objective. By
+            default ee, or what stored weights were trained for.
+        user_weights: The weight of each user's rate: one for each user in the order of the input,
+            or one for each seat of a cell.
+        min_rate: The bit/s/Hz that each user must get.
+        max_power_dbm: Each station's budget, over the whole band.
+        max_antenna_power_dbm: A limit on each antenna, or on each group of them.
+        antenna_group_size: How many adjacent antennas share that limit.
+        antenna_groups: Or each group's antennas, counted from 0, as in [[0, 1], [2, 3, 4]].
+        limits: More limits on power, each the class_path and init_args of a Limit.
+        station_antennas: How many antennas each station has. The others stay silent.
+        power_model: What a station consumes.
+        streams: d, for each user.
+        outer_dim: m, the outer beamformer's dimension, or one for each cell. By default min(Kd, M)
+            where a method or a setting needs an outer beamformer, and else there is none.
+        analog: Give the outer beamformer entries of one modulus.
+        statistical: Choose the outer beamformer from the channels' long-term covariance.
+        group_size: How many adjacent subbands share a precoder.
+        rounds: Rounds or iterations; by default 7, and enough to converge for a comparison scheme.
+        starts: Design from this many starts, and keep each network's best.
+        fuse: Compile the method for the CPU. It pays from some ten thousand networks on.
+        device: auto, cpu, cuda or cuda:N.
+    """
+
+    objective: str | Objective | None = None
+    user_weights: list[float] | None = None
+    min_rate: float | None = None
+    max_power_dbm: float = 42.0
+    max_antenna_power_dbm: float | None = None
+    antenna_group_size: int = 1
+    antenna_groups: list[list[int]] | None = None
+    limits: list[Limit] = field(default_factory=list)
+    station_antennas: list[int] | None = None
+    power_model: PowerModel = field(default_factory=PowerModel)
+    streams: int = 1
+    outer_dim: int | list[int] | None = None
+    analog: bool = False
+    statistical: bool = False
+    group_size: int | None = None
+    rounds: int | None = None
+    starts: int | None = None
+    fuse: bool = False
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        self.device = self.device.lower()
+        checks.require_dbm(self.max_power_dbm, "max_power_dbm")
+        checks.require_positive(self.min_rate or 0.0, "min_rate", or_zero=True)
+        if self.user_weights is not None:
+            checks.require_positive(self.user_weights, "user_weights", or_zero=True)
+            checks.require_positive(sum(self.user_weights), "the sum of user_weights")
+        if self.max_antenna_power_dbm is not None:
+            checks.require_dbm(self.max_antenna_power_dbm, "max_antenna_power_dbm")
+
+
+def arguments_for(options: MethodOptions) -> dict[str, Any]:
+    """A method's arguments: the budget, the streams, the power model, and all that was given."""
+    limits = tuple(options.limits)
+    if options.max_antenna_power_dbm is not None:
+        watts = dbm_to_watts(options.max_antenna_power_dbm)
+        limits += (AntennaLimit(watts, options.antenna_group_size, options.antenna_groups),)
+    elif options.antenna_group_size != 1 or options.antenna_groups is not None:
+        raise ValueError("groups of antennas need their limit, max_antenna_power_dbm")
+    given = {name: getattr(options, name) for name in PASSED_ON}
+    switches = {"limits": limits, "analog": options.analog, "statistical": options.statistical}
+    return {
+        "max_power": dbm_to_watts(options.max_power_dbm),
+        "streams": options.streams,
+        "power_model": options.power_model,
+        **{name: value for name, value in given.items() if value is not None},
+        **{name: value for name, value in switches.items() if value},
+    }
+
+
+def with_antennas(csi: CSI, options: MethodOptions) -> CSI:
+    if options.station_antennas is None:
+        return csi
+    cells, *_, most = csi.h.shape[-5:]
+    return csi.replace(antennas=antenna_counts(options.station_antennas, cells, most))
+
+
+def seated_weights(weights: list[float] | None, user_index: Tensor) -> Tensor | None:
+    """Each seat's weight ``[..., B, K]``, where users may have moved to their strongest station."""
+    if weights is None:
+        return None
+    users, seats = int(user_index.max()) + 1, user_index.shape[-1]
+    in_order = bool((user_index.flatten(-2) == torch.arange(user_index.shape[-2] * seats)).all())
+    if len(weights) == seats and in_order:
+        return torch.tensor(weights).expand(user_index.shape)
+    if len(weights) < users or (len(weights) > users and in_order):
+        per_cell = f", or {seats} for every cell" * (in_order and seats != users)
+        raise ValueError(f"user_weights has {len(weights)} values, but needs {users}{per_cell}")
+    return torch.tensor(weights)[user_index] * (user_index >= 0)
+
+
+def warn_if_over_budget(name: str, design: Design, csi: CSI, max_power: Any) -> None:
+    radiated = metrics.radiated_power(design.precoder, band=csi.band).cpu()
+    budget = torch.as_tensor(max_power)
+    if (radiated > 1.01 * budget).any():
+        warnings.warn(
+            f"{name} exceeds the budget of {metrics.watts_to_dbm(float(budget.max())):g} dBm, "
+            "which a method gets only if it has the argument max_power",
+            stacklevel=1,
+        )

@@ -1,0 +1,97 @@
+"""Where a sweep's networks come from, in chunks that are the same on any device and process."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchia.channels import Draw
+from torchia.channels.recorded import as_trajectories, find_drops, replay, sample_drops
+from torchia.experiments.chunks import networks_at_once
+from torchia.experiments.options import with_antennas
+from torchia.experiments.plan import FILE_SETTINGS, Sweep
+from torchia.network.records import CSI
+from torchia.seeding import generator_for
+
+
+class Recording(NamedTuple):
+    """A file's ``[time, network]``, their users, and the sampled networks ``[drop, each]``."""
+
+    csi: CSI
+    user_index: Tensor
+    sample: Tensor
+
+
+class Source:
+    """The draws at one point of a sweep. A draw is an independent drop of ``each`` networks.
+
+    ``files`` holds what other points have read.
+    """
+
+    def __init__(self, sweep: Sweep, files: dict[str, Recording]) -> None:
+        self.sweep, self.recording = sweep, None
+        if sweep.file is None:
+            self.shape, self.subbands = sweep.scenario.shape, sweep.scenario.subbands
+        else:
+            key = repr([getattr(sweep, name) for name in FILE_SETTINGS if name != "error"])
+            if key not in files:
+                files[key] = _read(sweep, sweep.file)
+            self.recording = files[key]
+            self.shape, self.subbands = self.recording.csi.h.shape[-5:], self.recording.csi.subbands
+        fitting = min(sweep.chunk_size, networks_at_once(self.shape, self.subbands))
+        self.draws, self.each = sweep.draws, 1
+        if self.recording is not None:
+            sample = self.recording.sample
+            self.sample = sample[:, :: math.ceil(sample.shape[1] / fitting)]
+            self.draws, self.each = self.sample.shape
+        self.chunk_size = fitting // self.each
+        self.chunks = math.ceil(self.draws / self.chunk_size)
+
+    @property
+    def in_order(self) -> bool:
+        """Whether the draws are simply the first networks."""
+        if self.recording is None:
+            return True
+        return self.each == 1 and torch.equal(self.sample[:, 0], torch.arange(self.draws))
+
+    def draws_in(self, chunk: int) -> int:
+        return min(self.chunk_size, self.draws - chunk * self.chunk_size)
+
+    def trajectory(self, chunks: Sequence[int]) -> Iterator[Draw]:
+        """Each slot of some chunks' networks, side by side."""
+        for parts in zip(*map(self._trajectory, chunks), strict=True):
+            channel, csi = parts[0]
+            if len(parts) > 1:
+                channel, csi = pytree.tree_map(lambda *leaves: torch.cat(leaves), *parts)
+            yield Draw(channel, with_antennas(csi, self.sweep))
+
+    def user_index(self) -> Tensor:
+        """The original number of the user in each seat, ``[network, B, K]`` or ``[1, B, K]``."""
+        if self.recording is None:
+            return torch.arange(self.shape[0] * self.shape[1]).view(1, *self.shape[:2])
+        return self.recording.user_index
+
+    def networks(self, chunks: Sequence[int]) -> Tensor | slice:
+        """Where some chunks' networks are, in anything of the shape of `user_index`."""
+        if self.recording is None:
+            return slice(None)
+        size = self.chunk_size
+        return self.sample[chunks[0] * size : (chunks[-1] + 1) * size].flatten()
+
+    def _trajectory(self, chunk: int) -> Iterator[Draw]:
+        sweep, generator = self.sweep, generator_for(self.sweep.seed, chunk)
+        if self.recording is None:
+            return sweep.scenario.trajectory(self.draws_in(chunk), sweep.slots, generator)
+        chosen = self.recording.csi[: sweep.slots, self.networks([chunk])]
+        return replay(chosen, sweep.error, generator)
+
+
+def _read(sweep: Sweep, path: str) -> Recording:
+    csi, user_index, time_axis = sweep.read(path)
+    trajectories = as_trajectories(csi, time_axis, sweep.slots, path)
+    seats = user_index if time_axis is None else user_index.select(time_axis, 0)
+    sample = sample_drops(find_drops(csi, time_axis), sweep.draws, generator_for(sweep.seed))
+    return Recording(trajectories, seats.reshape(-1, *seats.shape[-2:]), sample)
