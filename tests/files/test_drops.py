@@ -59,6 +59,12 @@ def test_a_sample_spreads_over_the_file_with_one_drop_in_each_row():
         assert drops[index].max() >= DROPS // 2 and index.max() > len(drops) // 2
 
 
+def test_every_network_counts_alike_where_drops_differ_in_size():
+    drops = torch.tensor([0] * 30 + [*range(1, 71)])
+    index = torch.stack([sample_drops(drops, 30, generator_for(seed)) for seed in range(20)])
+    assert (drops[index] == 0).double().mean() == pytest.approx(0.3, abs=0.02)
+
+
 def test_training_and_validation_share_no_drop():
     drops = torch.arange(DROPS).repeat_interleave(SUBCARRIERS)
     training, validation = split_drops(drops, 0.2)

@@ -85,14 +85,17 @@ def _alike_runs(level: Tensor, networks_per_row: int) -> Tensor:
 
 
 def sample_drops(drops: Tensor, draws: int, generator: torch.Generator) -> Tensor:
-    """At most ``draws`` networks from all over a file, ``[drop, each]``. Rows are independent."""
+    """At most ``draws`` networks from all over a file, ``[row, each]``. Rows are independent.
+
+    A row is one drop. Where drops differ in size it is a block as long as the largest, so that
+    every network is as likely to be drawn as any other.
+    """
     drops = _at_least_two(drops, "intervals describe that drop alone")
-    sizes = drops.bincount()
-    rows = torch.randperm(len(sizes), generator=generator)[:draws].sort().values
-    each = min(int(sizes[rows].max()), draws // len(rows))
-    steps = torch.arange(each) + torch.rand(len(rows), 1, generator=generator).double()
-    within = (steps * sizes[rows, None] / each).long()
-    return drops.argsort(stable=True)[(sizes.cumsum(0) - sizes)[rows, None] + within]
+    blocks = max(2, len(drops) // int(drops.bincount().max()))
+    rows = torch.randperm(blocks, generator=generator)[:draws].sort().values[:, None]
+    each = min(len(drops) // blocks, draws // len(rows))
+    steps = rows * each + torch.arange(each) + torch.rand(rows.shape, generator=generator).double()
+    return drops.argsort(stable=True)[(steps * (len(drops) / (blocks * each))).long()]
 
 
 def split_drops(drops: Tensor, share: float) -> tuple[Tensor, Tensor]:
