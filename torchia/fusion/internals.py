@@ -3,6 +3,7 @@
 Callers treat any error from here, or from a trace, as a reason for the eager path.
 """
 
+import operator
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ except ImportError:  # Entering such a mode then fails.
 
 MODULE_FIELDS = frozenset(vars(nn.Module())) - {"training"}
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_hooks_of = operator.attrgetter(*_HOOKS)
 
 
 class DispatchMode(TorchDispatchMode):
@@ -37,7 +39,7 @@ def writes_in_place(operation: Any) -> bool:
 
 
 def has_hooks(module: nn.Module) -> bool:
-    return any(getattr(module, name) for name in _HOOKS)
+    return any(_hooks_of(module))
 
 
 def has_global_hooks() -> bool:

@@ -1,5 +1,6 @@
 """Shortens a traced program: no dead loops, no loop twice, and no value stored for a single use."""
 
+import functools
 from collections import Counter
 from collections.abc import Sequence
 
@@ -16,8 +17,10 @@ from torchia.fusion.loops import (
     simplify,
 )
 
-MAX_OPERANDS = 16
+MAX_OPERANDS = 32
 """Longer expressions spill registers, and compile slowly."""
+SHORT_SUM = 4
+"""The most operands in a sum that is written out."""
 
 
 def optimize(program: Program) -> None:
@@ -25,7 +28,8 @@ def optimize(program: Program) -> None:
     loops = drop_dead(program.loops, outputs)
     loops = drop_dead(inline(loops, outputs, copies_only=True), outputs)
     loops = share_repeats(loops, outputs)
-    loops = drop_dead(inline(loops, outputs, copies_only=False), outputs)
+    for _ in range(2):  # Merged readers, as those of a real and an imaginary part, count as one.
+        loops = drop_dead(inline(loops, outputs, copies_only=False), outputs)
     loops = drop_dead(expose_symmetry(loops), outputs)
     program.loops = [simplify(loop) for loop in loops]
 
@@ -82,10 +86,28 @@ def inline(loops: list[Loop], outputs: Sequence[int], *, copies_only: bool) -> l
             loop = _absorb(loop, producers, may_repeat=copies_only)
             target = loop.targets[0].buffer
             movable = _is_copy(loop.value) if copies_only else readers[target] == 1
-            if settled and movable and loop.reduction is None and target not in outputs:
-                producers[target] = simplify(loop)
+            if settled and movable and target not in outputs:
+                entrywise = loop if copies_only else _write_out_short_sum(loop)
+                if entrywise.reduction is None:
+                    producers[target] = simplify(entrywise)
         result.append(loop)
     return result
+
+
+def _write_out_short_sum(loop: Loop) -> Loop:
+    """A reduction over a few terms as one expression, which a reader can then take in."""
+    summed = [axis for axis, stride in enumerate(loop.targets[0].strides) if not stride]
+    if loop.reduction is None or len(summed) != 1:
+        return loop
+    (axis,), op = summed, loop.reduction
+    if loop.sizes[axis] * len(set(loop.reads)) > SHORT_SUM or hermitian_axes(loop):
+        return loop
+    terms = (
+        map_leaves(loop.value, lambda a, n=n: a._replace(offset=a.offset + n * a.strides[axis]))  # type: ignore[misc]
+        for n in range(loop.sizes[axis])
+    )
+    sizes = (*loop.sizes[:axis], 1, *loop.sizes[axis + 1 :])
+    return Loop(sizes, loop.targets, functools.reduce(functools.partial(apply, op), terms))
 
 
 def expose_symmetry(loops: list[Loop]) -> list[Loop]:
@@ -120,11 +142,21 @@ def _absorb(loop: Loop, producers: dict[int, Loop], *, may_repeat: bool) -> Loop
         producer = producers.get(access.buffer)
         if producer is None or (0 in access.strides and not may_repeat):
             continue
+        if isinstance(producer.value, Access) and not access.is_complex:
+            producer = _by_slots(producer)
         growth = (len(producer.reads) - 1) * reads.count(access)
         value = _value_at(producer, access, loop.sizes) if growth <= max(room, 0) else None
         if value is not None:
             values[access], room = value, room - growth
     return loop._replace(value=_tidy(map_leaves(loop.value, lambda a: values.get(a, a))))
+
+
+def _by_slots(copy: Loop) -> Loop:
+    """A copy of complex entries as one of their planes, which a real view can follow."""
+    if not copy.value.is_complex:
+        return copy
+    planes = copy.map_accesses(lambda a: Access(a.buffer, a.offset, (*a.strides, 1), False))
+    return simplify(planes._replace(sizes=(*copy.sizes, 2)))
 
 
 def _align(loop: Loop, producers: dict[int, Loop]) -> Loop:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchia.fusion.loops import Program
+from torchia.fusion.loops import Loop, Program
 
 
 class Space(IntEnum):
@@ -60,6 +60,15 @@ class _Heap:
         self.gaps.insert(index, (start, stop))
 
 
+def _overwritable(loop: Loop) -> list[int]:
+    """The operands that a loop reads only at the entry that it then writes."""
+    if loop.routine or loop.reduction:
+        return []
+    target, reads = loop.targets[0], loop.reads
+    elsewhere = {access.buffer for access in reads if access[1:] != target[1:]}
+    return [access.buffer for access in reads if access.buffer not in elsewhere]
+
+
 def place(program: Program) -> Placement:
     """Inputs that nothing reads get no place."""
     touched = [list(dict.fromkeys(a.buffer for a in loop.accesses)) for loop in program.loops]
@@ -74,17 +83,29 @@ def place(program: Program) -> Placement:
     for buffer in (*constants, *program.shared):
         places[buffer] = Space.UNIFORM, uniform.take(program.buffer_sizes[buffer])
 
+    loops = [None, *program.loops, None]
     heaps = {Space.SCRATCH: _Heap(), Space.BLOCK: _Heap()}
     for index, buffers in enumerate(touched):
         following = exchanges[bisect.bisect_left(exchanges, index) :][:1]
+        ending = [buffer for buffer in buffers if last_use[buffer] == index]
         for buffer in buffers:
             if buffer not in places:
                 waits = following and following[0] < last_use[buffer]
                 space = Space.BLOCK if waits else Space.SCRATCH
-                places[buffer] = space, heaps[space].take(program.buffer_sizes[buffer])
-        for buffer in buffers:
+                size, loop = program.buffer_sizes[buffer], loops[index]
+                spent = [
+                    x
+                    for x in (_overwritable(loop) if loop else ())
+                    if x in ending and places[x][0] is space and program.buffer_sizes[x] == size
+                ]
+                if spent:
+                    places[buffer] = places[spent[0]]
+                    ending.remove(spent[0])
+                else:
+                    places[buffer] = space, heaps[space].take(size)
+        for buffer in ending:
             space, start = places[buffer]
-            if last_use[buffer] == index and space in heaps and program.buffer_sizes[buffer]:
+            if space in heaps and program.buffer_sizes[buffer]:
                 heaps[space].release(start, program.buffer_sizes[buffer])
     values = np.concatenate([*constants.values(), np.zeros(0, np.float32)])
     return Placement(places, heaps[Space.SCRATCH].end, heaps[Space.BLOCK].end, values)
