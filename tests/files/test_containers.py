@@ -127,9 +127,11 @@ def test_each_struct_brings_its_own_noise(mat):
     assert csi.noise_power.tolist() == [[1, 2, 3, 4]]
 
 
-def test_a_sparse_matrix_is_read(mat):
+def test_a_sparse_matrix_is_read(mat, tmp_path):
     beamspace = ROWS * (abs(ROWS) > 1)
     np.testing.assert_array_equal(rows(mat(H=scipy.sparse.csc_array(beamspace))), beamspace)
+    scipy.sparse.save_npz(tmp_path / "a.npz", scipy.sparse.csr_array(beamspace))
+    np.testing.assert_array_equal(rows(tmp_path / "a.npz"), beamspace)
 
 
 @pytest.mark.parametrize("name", ["H", "links"])
@@ -205,7 +207,8 @@ def npz(tmp_path):
     [
         ("H", {"W": 2 * ROWS, "h": 1.5}),
         ("H", {"h": np.ones((1, 4))}),
-        ("H_dl", {"precoder": 2 * ROWS}),
+        ("coeff", {"precoder": 2 * ROWS}),
+        ("H_dl", {"gain": abs(ROWS)}),
         ("G", {"positions": np.ones((4, 3)), "channel_taps": np.ones((1, 3))}),
     ],
 )
@@ -226,9 +229,18 @@ def test_no_array_wins_by_elimination_over_a_better_named_one(npz, arrays, messa
         rows(npz(**arrays))
 
 
-def test_an_array_that_wins_only_by_its_axes_is_pointed_out(npz):
-    with pytest.warns(UserWarning, match=r"W \[4, 5\] is taken .* only because G \[4, 2, 3, 5\]"):
-        rows(npz(G=H, W=ROWS))
+@pytest.mark.parametrize(
+    ("name", "others", "doubt"),
+    [
+        ("W", {"G": H}, r"G \[4, 2, 3, 5\] lost only by its axes"),
+        ("h", {"H": 2 * ROWS}, "H .* could be it too"),
+        ("Hr", {"G": 2 * ROWS}, "G .* could be it too"),
+        ("Hr", {"links": cell([ROWS, H], 2)}, "links could not be read"),
+    ],
+)
+def test_a_narrow_win_is_pointed_out(npz, name, others, doubt):
+    with pytest.warns(UserWarning, match=f"{name} is taken for the channel, but {doubt}"):
+        np.testing.assert_array_equal(rows(npz(**{name: ROWS}, **others)), ROWS)
 
 
 @pytest.mark.parametrize(

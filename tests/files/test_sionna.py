@@ -1,9 +1,11 @@
 """The adapters and the precoder block, against Sionna's own blocks."""
 
+import runpy
+
 import numpy as np
 import pytest
 import torch
-from helpers import gaussian
+from helpers import ROOT, gaussian
 
 from torchia import Pipeline, adapters, baselines, metrics
 
@@ -168,3 +170,12 @@ def test_the_manuals_warning_of_interference_counted_twice_holds():
     y = effective[:, :, :, 0, 0]
     _, noise = ofdm.LMMSEEqualizer(grid, management)(y, effective, 0.0, torch.tensor(1.0))
     assert (1 / noise).flatten().tolist() == pytest.approx([1 / 2] * 2)
+
+
+def test_the_coded_link_loses_fewer_blocks_than_with_rzf(tmp_path):
+    example = runpy.run_path(ROOT / "examples/sionna_ldpc.py")
+    errors = example["compare"](drops=3, budgets_dbm=[-15, -5])
+    theirs, ours = errors.values()
+    assert ours[-1] < theirs[-1] < 0.6
+    example["plot"]([-15, -5], errors, tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

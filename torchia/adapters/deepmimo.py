@@ -92,12 +92,12 @@ def _is_a(value: Any, name: str) -> bool:
 def _from_data_set(data: Any) -> tuple[list[Tensor], list[str], int]:
     """Each station's channel, the names of its axes, and what DeepMIMO divided its power by."""
     if _is_a(data, "DynamicDataset"):
-        scenes, names, divisors = zip(*map(_from_data_set, data.datasets), strict=True)
+        scenes, axes, divisors = zip(*map(_from_data_set, data.datasets), strict=True)
         _require_alike([link.shape for scene in scenes for link in scene], divisors)
         links = [torch.stack(station, -1) for station in zip(*scenes, strict=True)]
-        if "time" in names[0]:
-            return [link.mT.flatten(-2) for link in links], names[0], divisors[0]
-        return links, [*names[0], "time"], divisors[0]
+        if "time" in axes[0]:
+            return [link.mT.flatten(-2) for link in links], axes[0], divisors[0]
+        return links, [*axes[0], "time"], divisors[0]
 
     # A data set has a part for each pair of a station and a set of users.
     parts = data if isinstance(data, list) else vars(data).get("datasets", [data])

@@ -15,7 +15,7 @@ from torchia.files.formats.tree import Entry
 from torchia.metrics import dbm_to_watts
 
 DELAYS = ("tau", "delays", "delay")
-NOISE_LIKE = re.compile(r"(^|/)(noise\w*|sigma_?(2|sq\w*|n\w*)|n0|no)$", re.I)
+NOISE_LIKE = re.compile(r"(^|/)(noise\w*|sigma_?(2|sq\w*|n\w*)?|n0|no)$", re.I)
 
 
 class Beside:

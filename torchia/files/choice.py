@@ -10,6 +10,7 @@ from torchia.files.arrays import Arrays
 from torchia.files.formats.tree import Entry, Unopened
 
 CHANNEL_LIKE = re.compile(r"(^|[/_])[hH]($|[/_\dA-Z])|(^|/)H[a-z]{1,3}$|(?i:chan|coef|csi|cfr)")
+CHANNEL_WORD = re.compile(r"(^|/)(channels?|coeffs?|csi|cfr)$", re.I)
 NO_CHANNEL = re.compile(r"(^|/)(noise_power(_dbm)?|error_variance|covariance|antennas)$")
 PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"))
 H, H_IN_A_GROUP, SUGGESTIVE, OTHER = range(4)
@@ -28,49 +29,78 @@ def choose_channel(
     found = _with_parts_joined(arrays, found) if key is None else _at_key(arrays, key, found)
     if len(found) > 1:
         found = {n: x for n, x in found.items() if _size(x) > 1 and not NO_CHANNEL.search(n)}
-    entries = {name: x for name, x in found.items() if isinstance(x, Entry)}
-
-    @functools.cache
-    def is_right_type(name: str) -> bool:
-        return arrays.load(name, entries[name]).is_complex() != has_parts
-
-    def largest_likely() -> float:
-        likely = (name for name in entries if fits(entries[name]) and is_right_type(name))
-        return max((_size(entries[name]) for name in likely), default=0)
-
-    # A few real numbers called channel_length are no rival to a complex array called G.
-    for name in [name for name in entries if _rank(name) == SUGGESTIVE and len(entries) > 1]:
-        if not is_right_type(name) and _size(entries[name]) < largest_likely():
-            del found[name]
-
-    best = min(map(_rank, found), default=0)
-    rivals = [name for name in found if _rank(name) == best]
-    if len(rivals) == 1 and isinstance(unopened := found[rivals[0]], Unopened):
-        raise ValueError(
-            f"cannot read {rivals[0]} of {arrays.path}: {unopened.cause}. Choose another array, "
-            f"or an item as in {rivals[0]}/0, with --key. The file holds {arrays}"
+    contest = _Contest(arrays, found, fits, has_parts)
+    name = contest.winner()
+    if doubt := contest.doubt(name):
+        warnings.warn(
+            f"{name} is taken for the channel, but {doubt}: choose one with --key", stacklevel=4
         )
-    left = rivals if set(rivals) <= set(entries) else []
-    if len(left) > 1:
-        left = [name for name in left if fits(entries[name])]
-    if len(left) > 1 or (left and best == SUGGESTIVE and len(entries) > 1 and largest_likely()):
-        left = list(filter(is_right_type, left))
-    if len(left) != 1:
-        raise ValueError(
-            f"cannot tell which array of {arrays.path} is the channel: choose one with --key and "
-            f"name its --axes. It holds {arrays}"
+    return name, contest.entries[name]
+
+
+class _Contest:
+    """Arrays compete by name, then by their axes, then by being complex."""
+
+    def __init__(
+        self, arrays: Arrays, found: Found, fits: Callable[[Entry], bool], has_parts: bool
+    ) -> None:
+        self.arrays, self.found = arrays, found
+        self.entries = {name: x for name, x in found.items() if isinstance(x, Entry)}
+        self.fitting = [name for name, entry in self.entries.items() if fits(entry)]
+        self.is_right_type = functools.cache(
+            lambda name: arrays.load(name, self.entries[name]).is_complex() != has_parts
         )
 
-    name, entry = left[0], entries[left[0]]
-    for rival in rivals:
-        lost_by_axes = rival != name and not fits(entries[rival])
-        if lost_by_axes and _size(entries[rival]) >= _size(entry) and is_right_type(rival):
-            warnings.warn(
-                f"{name} {list(entry.shape)} is taken for the channel only because {rival} "
-                f"{list(entries[rival].shape)} does not fit the axes: choose one with --key",
-                stacklevel=4,
+    def winner(self) -> str:
+        names = [name for name in self.found if not self._only_sounds_like_it(name)]
+        best = min(map(_rank, names), default=H)
+        left = [name for name in names if _rank(name) == best]
+        if len(left) == 1 and isinstance(unopened := self.found[left[0]], Unopened):
+            raise ValueError(
+                f"cannot read {left[0]} of {self.arrays.path}: {unopened.cause}. Choose another "
+                f"array, or an item as in {left[0]}/0, with --key. The file holds {self.arrays}"
             )
-    return name, entry
+        if not set(left) <= set(self.entries):
+            left = []
+        if len(left) > 1:
+            left = [name for name in left if name in self.fitting]
+        if len(left) > 1 or (best == SUGGESTIVE and self._likely(but=left)):
+            left = list(filter(self.is_right_type, left))
+        if sorted(left) == ["H", "h"] and self._size("h") >= self._size("H"):
+            return "h"
+        if len(left) != 1:
+            raise ValueError(
+                f"cannot tell which array of {self.arrays.path} is the channel: choose one with "
+                f"--key and name its --axes. It holds {self.arrays}"
+            )
+        return left[0]
+
+    def doubt(self, winner: str) -> str | None:
+        """Why another array may be the channel after all."""
+        is_vague = _rank(winner) == SUGGESTIVE and not CHANNEL_WORD.search(winner)
+        for name, rival in self.found.items():
+            if name == winner or (_rank(name) != _rank(winner) and not is_vague):
+                continue
+            if isinstance(rival, Unopened):
+                return f"{name} could not be read, since {rival.cause}"
+            is_as_large = self._size(name) >= self._size(winner)
+            if (name in self.fitting or is_as_large) and self.is_right_type(name):
+                fault = "could be it too" if name in self.fitting else "lost only by its axes"
+                return f"{name} {list(rival.shape)} {fault}"
+        return None
+
+    def _only_sounds_like_it(self, name: str) -> bool:
+        """A few real numbers called channel_length are no rival to a complex array called G."""
+        if _rank(name) != SUGGESTIVE or name not in self.entries:
+            return False
+        larger = [x for x in self.fitting if self._size(x) > self._size(name)]
+        return any(map(self.is_right_type, larger)) and not self.is_right_type(name)
+
+    def _likely(self, but: list[str]) -> bool:
+        return any(self.is_right_type(name) for name in self.fitting if name not in but)
+
+    def _size(self, name: str) -> float:
+        return _size(self.found[name])
 
 
 def _rank(name: str) -> int:

@@ -8,6 +8,7 @@ from typing import IO
 
 import numpy as np
 import safetensors
+import scipy.sparse
 from torch import Tensor
 
 from torchia import checks
@@ -31,7 +32,8 @@ def npz(path: Path) -> Node:
             if member.endswith(".npy"):
                 with archive.open(member) as file:
                     found[member[:-4]] = _numpy(file, functools.partial(fetch, member))
-    return found
+    is_sparse = {"format", "shape", "data"} <= set(found) and {"indptr", "row"} & set(found)
+    return in_memory(scipy.sparse.load_npz(path)) if is_sparse else found
 
 
 def _numpy(file: IO[bytes], fetch: Callable[[], np.ndarray]) -> Node:

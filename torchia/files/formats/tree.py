@@ -76,7 +76,7 @@ def cells(items: Sequence[Node], shape: Sequence[int]) -> Node:
         return list(items)
 
     def nest(numbers: np.ndarray) -> Node:
-        return [nest(row) for row in numbers] if numbers.ndim else items[numbers]
+        return [nest(row) for row in numbers] if numbers.ndim else items[int(numbers)]
 
     return nest(np.arange(len(items)).reshape(shape, order="F"))
 
@@ -159,7 +159,7 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _as_tensor(values: np.ndarray | Tensor) -> Tensor:
+def _as_tensor(values: Any) -> Tensor:
     """Single or double precision in native byte order, copied only if it is not that already."""
     if isinstance(values, Tensor):
         values = values.detach().to_dense().resolve_conj()
