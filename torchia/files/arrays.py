@@ -18,6 +18,7 @@ Lister = Callable[[Path], Node]
 BY_SIGNATURE: dict[bytes, Lister] = {
     b"\x93NUMPY": python.npy,
     b"MATLAB 5.0": matlab.mat,
+    b"MATLAB 7.3": hdf5.hdf5,
     b"\x80\x02\x8a\x0a": python.pytorch,
 }
 BY_EXTENSION: dict[str, Lister] = {
