@@ -3,17 +3,19 @@
 import inspect
 from typing import Any, Literal
 
-import torch  # noqa: F401  The examples use it.
+import torch
 from torch import nn
 
 from torchia import weights as stored
 from torchia.checks import TensorLike
+from torchia.methods import search, starts
 from torchia.methods.method import DEFAULT_MAX_POWER, Method, checked
 from torchia.metrics import PowerModel
 from torchia.network import links
 from torchia.network.records import CSI, Design, state_of, with_state
 from torchia.problem.limits import Limits
 from torchia.problem.objectives import ObjectiveLike
+from torchia.stages import returning
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
@@ -36,7 +38,9 @@ class Pipeline(Method):
         inner: Sets ``Design.inner``.
         power: Sets ``Design.power``.
         receiver: Sets ``Design.combiner``.
-        rounds: How often the four run. The other arguments are those of `Method`.
+        rounds: How often the four run.
+        readmit: In a warm start, begin cold in each network where a silent user's weight or
+            channel has returned. The other arguments are those of `Method`.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -62,6 +66,7 @@ class Pipeline(Method):
         group_size: int = 1,
         starts: int = 1,
         keep_best: bool = False,
+        readmit: bool = False,
     ) -> None:
         super().__init__(
             max_power,
@@ -75,6 +80,7 @@ class Pipeline(Method):
             keep_best=keep_best,
         )
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
+        self.readmit = readmit
 
     @property
     def objective(self) -> ObjectiveLike:  # type: ignore[override]
@@ -154,6 +160,8 @@ class Pipeline(Method):
         learn: bool = False,
         tied: bool = False,
         hidden: int = 0,
+        neighbours: int = 0,
+        beam_steps: int = 1,
         limits: Limits = (),
         min_rate: TensorLike = 0.0,
         group_size: int = 1,
@@ -164,8 +172,9 @@ class Pipeline(Method):
         """The same stages with leakage weighted by its price, which nears WMMSE in a few rounds.
 
         There is an outer stage only for an ``outer_dim`` below M, ``analog`` or ``statistical``.
-        With ``learn`` each round has its own learned steps, or all share them if ``tied``. The
-        other arguments are those of the stages and of `Method`.
+        With ``learn`` each round has its own learned steps, or all share them if ``tied``.
+        ``beam_steps`` is the inner stage's ``steps``. The other arguments are those of the stages
+        and of `Method`.
 
         Example:
             >>> pipeline = Pipeline.priced(max_power=15.8, rounds=3)
@@ -174,13 +183,15 @@ class Pipeline(Method):
         """
         steps: dict[str, Any] = {"learn": learn, "rounds": 1 if tied else rounds}
         kind = {"priced": True, "beams": True, "analog": analog, "statistical": statistical}
-        outer = GrassmannTracker(outer_dim, steps=2, **kind, **steps)
+        networks = {"hidden": hidden, "neighbours": neighbours, **steps}
+        learn = learn and not neighbours  # Graph networks take the place of every scalar.
+        outer = GrassmannTracker(outer_dim, steps=2, **kind, **steps | {"learn": learn})
         if receiver is None:
-            receiver = MMSEReceiver(learn=learn and rounds > 1, rounds=steps["rounds"])
+            receiver = MMSEReceiver(**steps | {"learn": learn and rounds > 1}, decouple=True)
         return cls(
             outer if outer_dim is not None or analog or statistical else None,
-            SLNRBeamformer("priced", hidden=hidden, **steps),
-            EEPowerAllocator(objective, power_model=power_model, hidden=hidden, **steps),
+            SLNRBeamformer("priced", steps=beam_steps, inertia=0.5, **networks),
+            EEPowerAllocator(objective, power_model=power_model, **networks),
             receiver,
             rounds,
             max_power=max_power,
@@ -191,6 +202,7 @@ class Pipeline(Method):
             group_size=group_size,
             starts=starts,
             keep_best=True,
+            readmit=True,
         )
 
     @staticmethod
@@ -241,8 +253,16 @@ class Pipeline(Method):
         )
 
     def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
-        if warm:
-            return design.with_outer(None) if self.outer is None else design
+        if not warm:
+            design = self._begin_cold(csi, design)
+            return returning.begun_cold(csi, design) if self.readmit else design
+        design = design.with_outer(None) if self.outer is None else design
+        if not self.readmit:
+            return design
+        state = state_of(design).replace(power_price=None, memory=())
+        return returning.readmitted(csi, design, self._begin_cold(csi, starts.cold(csi, state)))
+
+    def _begin_cold(self, csi: CSI, design: Design) -> Design:
         state = state_of(design)
         price = state.weight[..., None] * state.served
         design = with_state(design, price=price, mmse_combiner=design.combiner)
@@ -260,11 +280,15 @@ class Pipeline(Method):
         if _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver):
             # Neither moves a beam, so both can use one product of channels and beams.
             design = with_state(design, arrived=links.arrivals(csi.h, design.directions))
+        held, before = search.holds(csi, design) if self.starts > 1 else None, design.power
         design = _run(self.power, csi, design)
+        if held is not None:
+            design = design.replace(power=torch.where(held, before, design.power))
         # The beams have moved. The receiver, or whoever next needs them, computes new prices.
         final = state_of(design).final and not self._receives_last
         design = with_state(design, price=None, final=final)
-        return _run(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
+        design = _run(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
+        return design if held is None else search.with_equal_prices(csi, design, held)
 
     def _finish(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
         return _run(self.receiver, csi, design, **observed) if self._receives_last else design

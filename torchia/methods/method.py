@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.methods import starts
+from torchia.methods import search, starts
 from torchia.methods.precision import full_precision
 from torchia.metrics import PowerModel, dbm_to_watts
 from torchia.network import links, rowspace
@@ -218,8 +218,9 @@ class Method(nn.Module):
             network = csi
             design = starts.cold(csi, state) if last is None else starts.warm(csi, last, state)
             if self.starts > 1 and not plain:
-                csi, design = starts.repeated((csi, design), len(csi.batch_shape), self.starts)
-                design = starts.varied(csi, design)
+                each = (csi, design, design if last is None else starts.cold(csi, state))
+                csi, design, cold = search.repeated(each, len(csi.batch_shape), self.starts)
+                design = search.varied(csi, design, cold)
             if self.limits:
                 design = limits.reprice(self.limits, csi, design, update=False)
             design = checked(self.begin(csi, design, last is not None), design, self)
@@ -239,10 +240,10 @@ class Method(nn.Module):
     def _advance(self, run: Run, index: int, final: bool) -> Run:
         csi, best, problem = run.csi, run.best, self.problem
         with full_precision(csi.h.device):
-            design = self._round(
-                csi, with_state(run.design, round=index, final=final), run.observed
-            )
-            design = with_state(design, round=0, final=True)
+            seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
+            design = with_state(run.design, round=index, final=final)
+            design = with_state(self._round(seen, design, run.observed), round=0, final=True)
+            design = design if seen is csi else with_state(design, arrived=None)
             if self.keep_best:
                 safe = self._is_isotropic and not self.limits
                 latest = problem.judge(csi, design if safe else problem.enforce(csi, design))
@@ -264,7 +265,7 @@ class Method(nn.Module):
             if best is None and (self.starts > 1 or state_of(run.design).min_rate is not None):
                 best = problem.judge(run.csi, problem.enforce(run.csi, run.design))
             if best is not None and self.starts > 1:
-                best = starts.best_of(best, len(csi.batch_shape))
+                best = search.best_of(best, len(csi.batch_shape))
             design = run.design if best is None else best.design
             if best is None and run.space is None:
                 design = problem.enforce(csi, design)

@@ -1,15 +1,12 @@
-"""Where the rounds begin: cold, from the last slot's design, or from several starts at once."""
+"""Where the rounds begin: cold, or from the last slot's design."""
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from torchia.algebra import eigen, linalg
 from torchia.network import links
 from torchia.network.csi import CSI, group_mean
 from torchia.network.records import Design, State
-from torchia.network.tree import Tree
-from torchia.problem.problem import Candidate
 
 LASTING = ("power_price", "last_phi", "mean_signal")
 """What outlives a slot, beside a stage's own memory. Prices of interference do not."""
@@ -76,40 +73,3 @@ def _admit(design: Design, matched: Design, new: Tensor) -> Design:
         power=torch.where(new, power, design.power),
         combiner=torch.where(columns, matched.combiner, design.combiner),
     )
-
-
-def repeated(tree: Tree, axis: int, count: int) -> Tree:
-    """Every tensor with one more batch axis, along which the starts lie."""
-
-    def repeat(x: Tensor) -> Tensor:
-        return x.unsqueeze(axis).expand(*x.shape[:axis], count, *x.shape[axis:])
-
-    return pytree.tree_map_only(Tensor, repeat, tree)
-
-
-def varied(csi: CSI, design: Design) -> Design:
-    """Give each start but the first other combiners and powers. The last batch axis counts them."""
-    assert design.state is not None
-    count, shape = csi.batch_shape[-1], design.combiner.shape[-4:]
-    band = (1,) * csi.band
-    noise = linalg.generic_columns(design.combiner.new_empty(shape.numel(), count)).mT
-    noise = noise.reshape(count, *band, *shape)
-    first = (torch.arange(count, device=noise.device) == 0).view(count, *band, 1, 1, 1)
-    phase = noise[..., 0, :]
-    share = (1 + phase.real * linalg.abs2(phase).rsqrt()) ** 4 + 1e-3
-    return design.replace(
-        power=torch.where(first, design.power, equal_power(csi, design.state, share)),
-        combiner=torch.where(first[..., None], design.combiner, linalg.normalize(noise)),
-    )
-
-
-def best_of(candidates: Candidate, axis: int) -> Candidate:
-    """Each network's best start."""
-
-    def start(index: int) -> Candidate:
-        return pytree.tree_map_only(Tensor, lambda x: x.select(axis, index), candidates)
-
-    best = start(0)
-    for index in range(1, candidates.value.shape[axis]):
-        best = best.or_better(start(index))
-    return best

@@ -2,15 +2,23 @@
 
 from typing import Literal
 
+from torch import Tensor
+
 from torchia import checks
-from torchia.algebra import linalg
 from torchia.network import links
-from torchia.network.records import CSI, Design, state_of, with_state
+from torchia.network.records import CSI, Design, Memory, state_of, with_state
 from torchia.stages import slnr
+from torchia.stages.acceleration import extrapolate
 from torchia.stages.coefficients import InnerCoefficients
 from torchia.stages.prices import interference_prices, power_price, priced_beams
 
 Form = Literal["target", "max", "priced"]
+
+
+class _Heard(Memory):
+    """The MMSE combiners that the last step began with."""
+
+    combiner: Tensor
 
 
 class SLNRBeamformer(InnerCoefficients):
@@ -31,6 +39,9 @@ class SLNRBeamformer(InnerCoefficients):
         rounds: How many rounds have learned values of their own; 1 ties them.
         hidden: With ``learn``, the width of a network that sets the priced form's steps for each
             stream; 0 for none.
+        neighbours: With ``learn``, the width of a graph network that does so in place of all else.
+        steps: Solves of the priced form in each round, with new combiners and prices for each.
+        inertia: The priced form's momentum on beams and combiners, from the third round on.
 
     Example:
         >>> import torch, torchia
@@ -47,11 +58,14 @@ class SLNRBeamformer(InnerCoefficients):
         learn: bool = False,
         rounds: int = 1,
         hidden: int = 0,
+        neighbours: int = 0,
+        steps: int = 1,
+        inertia: float = 0.0,
     ) -> None:
         checks.require_choice(form, ("target", "max", "priced"), "form")
         if not -100 <= target_db <= 100:
             raise ValueError(f"target_db must lie between -100 and 100, but is {target_db}")
-        super().__init__(form, learn, rounds, hidden)
+        super().__init__(form, steps, inertia, learn, rounds, hidden, neighbours)
         self.form, self.target_db = form, target_db
 
     def forward(self, csi: CSI, design: Design) -> Design:
@@ -59,14 +73,23 @@ class SLNRBeamformer(InnerCoefficients):
         return self._priced(csi, design) if self.form == "priced" else self._slnr(csi, design)
 
     def _priced(self, csi: CSI, design: Design) -> Design:
-        combiner, price = interference_prices(csi, design)
-        heard = links.heard_channels(csi.h, combiner)
-        watt = power_price(csi, design, price)
-        price, watt, momentum = self._coefficients(csi, design, heard, price, watt)
-        inner = priced_beams(csi, design, heard, price, watt, design.outer)
-        if momentum is not None:
-            inner = linalg.normalize(inner + momentum * (inner - design.inner))
-        return design.replace(inner=inner)
+        for step in range(self.steps):
+            mmse, price = interference_prices(csi, design)
+            watt = power_price(csi, design, price)
+            use = self._coefficients(csi, design, step, mmse, price, watt)
+            combiner, last = mmse, design.recall(_Heard)
+            if last is not None:
+                combiner = extrapolate(mmse, last.combiner, use.inertia, use.combiner_momentum)
+            heard = links.heard_channels(csi.h, combiner)
+            inner = priced_beams(csi, design, heard, use.price, use.watt, design.outer)
+            design = design.replace(
+                inner=extrapolate(inner, design.inner, use.inertia, use.beam_momentum)
+            )
+            if self.inertia or self.neighbours:
+                design = design.remember(_Heard(mmse))
+            if step < self.steps - 1:
+                design = with_state(design, price=None)
+        return design
 
     def _slnr(self, csi: CSI, design: Design) -> Design:
         state, matrices = state_of(design), slnr.signal_and_leakage(csi, design)

@@ -29,6 +29,11 @@ class Offset(nn.Module):
         raw = self.raw[(min(state.round, len(self.raw) - 1), *index)]
         return self.bounded(raw.to(state.budget))
 
+    def learned(self, state: State) -> Tensor | None:
+        """The offset, or ``None`` if it is not learned."""
+        offset = self(state)
+        return offset if isinstance(offset, Tensor) else None
+
     def factor(self, state: State, *index: int) -> Tensor | float:
         """e to the offset."""
         offset = self(state, *index)

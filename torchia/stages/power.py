@@ -30,6 +30,7 @@ class EEPowerAllocator(PowerCoefficients):
         learn: Learn each step's damping and factors on its two prices.
         rounds: How many rounds have learned values of their own; 1 ties them.
         hidden: With ``learn``, the width of a network that sets these for each stream; 0 for none.
+        neighbours: With ``learn``, the width of a graph network that does so in place of all else.
 
     Example:
         >>> import torchia
@@ -49,9 +50,10 @@ class EEPowerAllocator(PowerCoefficients):
         learn: bool = False,
         rounds: int = 1,
         hidden: int = 0,
+        neighbours: int = 0,
     ) -> None:
         saves_power = as_objective(objective, power_model).saves_power
-        super().__init__(steps, damping, saves_power, learn, rounds, hidden)
+        super().__init__(steps, damping, saves_power, learn, rounds, hidden, neighbours)
         self.objective, self.cooperative = objective, cooperative
         self.power_model = power_model or PowerModel()
 
@@ -78,9 +80,9 @@ class EEPowerAllocator(PowerCoefficients):
             design, watt = self._appraise(csi, design, gain)
             worth = worth_of(state_of(design))[..., None] * state.served
             harm = ((worth * price).flatten(-3)[..., None] * cross).sum(-2).view(gain.shape)
-            worth, cost, watt, damping = self._coefficients(design, step, gain, worth, harm, watt)
-            design, nu = cells.fill(design, gain, cost, worth, damping)
-        return with_state(design, power_price=watt + nu)
+            use = self._coefficients(csi, design, step, gains, worth, harm, watt)
+            design, nu = cells.fill(design, gain, use.cost, use.worth, use.damping)
+        return with_state(design, power_price=use.watt + nu)
 
     def _appraise(self, csi: CSI, design: Design, gain: Tensor) -> tuple[Design, Tensor]:
         """Each user's worth w in the design's state, and ρQ for each cell."""

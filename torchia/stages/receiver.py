@@ -10,6 +10,7 @@ from torchia.functional.fdpm import UPDATES, Form, fdpm
 from torchia.network import links
 from torchia.network.csi import true_channel
 from torchia.network.records import CSI, Design, State, state_of, with_state
+from torchia.stages.acceleration import decoupled, extrapolate
 from torchia.stages.learned import Offset
 from torchia.stages.prices import price_through
 
@@ -22,6 +23,7 @@ class MMSEReceiver(nn.Module):
     Args:
         learn: Learn a momentum on the combiners that the next round's transmit side assumes.
         rounds: How many rounds have learned values of their own; 1 ties them.
+        decouple: First mix each user's streams so that they disturb each other less.
 
     Example:
         >>> import torchia
@@ -30,21 +32,22 @@ class MMSEReceiver(nn.Module):
         tensor([0.6000, 0.8000])
     """
 
-    def __init__(self, *, learn: bool = False, rounds: int = 1) -> None:
+    def __init__(self, *, learn: bool = False, rounds: int = 1, decouple: bool = False) -> None:
         super().__init__()
-        self.learn, self.rounds = learn, rounds
+        self.learn, self.rounds, self.decouple = learn, rounds, decouple
         self.momentum = Offset(learn, max(1, rounds - 1), limit=1.5)
 
     def forward(self, csi: CSI, design: Design, **observed: object) -> Design:
         """``observed`` is ignored: this receiver works from the estimate."""
         csi, state = csi.whitened(), state_of(design)
         arrived = links.arrivals_of(csi, design)
+        if self.decouple and design.power.shape[-1] > 1 and state.group_size == 1:
+            design = with_state(decoupled(csi, design, arrived), arrived=None)
+            arrived = links.arrivals_of(csi, design)
         combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
         price = price_through(csi, design, arrived, combiner)
-        if self.momentum.raw is not None and not state.final:
-            assumed = linalg.normalize(
-                combiner + self.momentum(state) * (combiner - design.combiner)
-            )
+        if not state.final:
+            assumed = extrapolate(combiner, design.combiner, 0.0, self.momentum.learned(state))
         return with_state(design.replace(combiner=combiner), mmse_combiner=assumed, price=price)
 
 

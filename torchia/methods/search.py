@@ -1,0 +1,145 @@
+"""Several starts as one batch. Each is of a kind that escapes another sort of poor optimum.
+
+The last batch axis counts the starts. What a start does depends on the round's index and not on
+the count of rounds, so a longer search passes through every design of a shorter one.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchia.algebra import linalg
+from torchia.network import links
+from torchia.network.csi import CSI
+from torchia.network.records import Design, state_of, with_state, worth_of
+from torchia.network.tree import Record, Tree, choose
+from torchia.problem.problem import Candidate
+
+
+class Kind(NamedTuple):
+    """How a start differs from the plain one.
+
+    Attributes:
+        cooling: The rounds over which the noise falls to its true level, from a mean SNR of 0 dB.
+        holding: The rounds for which powers and prices stay equal, which aligns interference.
+        leads: Whether one strong user begins with nearly all the power.
+    """
+
+    cooling: int = 0
+    holding: int = 0
+    leads: bool = False
+
+
+LEADER = Kind(leads=True)
+KINDS = (
+    *(Kind(), Kind(cooling=4), LEADER, Kind(cooling=20)),
+    *(Kind(cooling=12, holding=18), LEADER, LEADER, LEADER),
+)
+"""The kinds in turn. Each later turn has other leaders, and begins from other combiners."""
+FOLLOWER = 3e-3
+"""The share of its usual power with which a user begins who does not lead."""
+
+
+def varied(csi: CSI, first: Design, cold: Design) -> Design:
+    """``first`` for the first start, and for the others ``cold`` as their kinds change it."""
+    kinds = _kinds(csi)
+    strength = csi.band_mean(_gain(csi)) * state_of(cold).weight
+    flat = strength.flatten(-2)
+    # The users' order breaks ties.
+    flat = flat * (1 - 1e-5 * torch.arange(flat.shape[-1], device=flat.device))
+    rank = (flat[..., None, :] > flat[..., None]).to(flat.dtype).sum(-1).view_as(strength)
+    earlier = [sum(kind.leads for kind in kinds[:index]) for index in range(len(kinds))]
+    leader = _each(csi, [count % flat.shape[-1] for count in earlier], 2)
+    follows = (_each(csi, [kind.leads for kind in kinds], 2) > 0) & (rank != leader)
+    power = torch.where(follows[..., None], FOLLOWER * cold.power, cold.power)
+
+    cold = cold.replace(power=power)
+    if len(kinds) > len(KINDS):
+        cold = _turned(csi, cold, _each(csi, [n >= len(KINDS) for n in range(len(kinds))], 4) > 0)
+    cold = cold.with_outer(first.outer).replace(state=first.state, analog=first.analog)
+    is_first = torch.arange(len(kinds), device=flat.device) == 0
+    return choose(is_first.expand(csi.batch_shape), first, cold)
+
+
+def annealed(csi: CSI, design: Design, index: int) -> CSI:
+    """The network as each start sees it in a round: with more noise, while it cools."""
+    heat = [max(0.0, 1 - index / kind.cooling) if kind.cooling else 0.0 for kind in _kinds(csi)]
+    if not any(heat):
+        return csi
+    state = state_of(design)
+    users = state.served[..., 0].to(state.budget.dtype)
+    share = state.budget[..., None] / (csi.subbands * users.shape[-1] * csi.h.shape[-2])
+    level = (users * (_gain(csi) * share).clamp(min=1).log()).sum((-2, -1), keepdim=True)
+    level = csi.band_mean(level / users.sum((-2, -1), keepdim=True).clamp(min=1))
+    scale = (-_each(csi, heat, 2) * level).exp()[..., None]
+    h, error_variance = csi.h * scale.sqrt()[..., None, None], csi.error_variance * scale
+    return Record.replace(csi, h=h, error_variance=error_variance)  # It stays whitened.
+
+
+def holds(csi: CSI, design: Design) -> Tensor | None:
+    """Which starts hold powers and prices equal in this round, for ``[..., B, K, d]``, if any."""
+    held = [state_of(design).round < kind.holding for kind in _kinds(csi)]
+    return _each(csi, held, 3) > 0 if any(held) else None
+
+
+def with_equal_prices(csi: CSI, design: Design, held: Tensor) -> Design:
+    """With ω = w and Σω/ΣP for a watt, the priced beams are those of maximum SINR."""
+    state = state_of(design)
+    if state.price is None or state.power_price is None:
+        return design
+    price = torch.where(held, worth_of(state)[..., None] * state.served, state.price)
+    watt = linalg.divide(*(csi.band_sum(x.sum((-2, -1))) for x in (price, design.power)))
+    watt = torch.where(held[..., 0, 0], watt, state.power_price)
+    return with_state(design, price=price, power_price=watt)
+
+
+def repeated(tree: Tree, axis: int, count: int) -> Tree:
+    """Every tensor with one more batch axis, along which the starts lie."""
+
+    def repeat(x: Tensor) -> Tensor:
+        return x.unsqueeze(axis).expand(*x.shape[:axis], count, *x.shape[axis:])
+
+    return pytree.tree_map_only(Tensor, repeat, tree)
+
+
+def best_of(candidates: Candidate, axis: int) -> Candidate:
+    """Each network's best start."""
+
+    def start(index: int) -> Candidate:
+        return pytree.tree_map_only(Tensor, lambda x: x.select(axis, index), candidates)
+
+    best = start(0)
+    for index in range(1, candidates.value.shape[axis]):
+        best = best.or_better(start(index))
+    return best
+
+
+def _kinds(csi: CSI) -> list[Kind]:
+    return [KINDS[index % len(KINDS)] for index in range(csi.batch_shape[-1])]
+
+
+def _each(csi: CSI, values: list[float] | list[int] | list[bool], axes: int) -> Tensor:
+    """A value for each start, before any band and ``axes`` more. None is copied from the host."""
+    index = torch.arange(len(values), dtype=csi.h.dtype.to_real(), device=csi.h.device)
+    column = torch.zeros_like(index)
+    for place, value in enumerate(values):
+        column = column.masked_fill(index == place, float(value)) if value else column
+    return column.view(-1, *[1] * (csi.band + axes))
+
+
+def _gain(csi: CSI) -> Tensor:
+    return linalg.abs2(links.own_links(csi.h)).sum((-2, -1))
+
+
+def _turned(csi: CSI, design: Design, turned: Tensor) -> Design:
+    """Fixed combiners that line up with nothing, and beams matched to them, where ``turned``."""
+    count, shape = csi.batch_shape[-1], design.combiner.shape[-4:]
+    generic = linalg.generic_columns(design.combiner.new_empty(shape.numel(), count)).mT
+    combiner = linalg.normalize(generic.reshape(count, *[1] * csi.band, *shape))
+    design = design.replace(combiner=torch.where(turned, combiner, design.combiner))
+    if state_of(design).group_size > 1:
+        return design
+    matched = linalg.normalize(links.own_links(csi.h).mH @ combiner)
+    return design.replace(inner=torch.where(turned, matched, design.inner))

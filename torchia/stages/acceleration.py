@@ -1,0 +1,49 @@
+"""Two cures for a round that crawls: momentum, and streams that keep out of each other's way."""
+
+from torch import Tensor, where
+
+from torchia.algebra import linalg
+from torchia.network import links
+from torchia.network.csi import CSI
+from torchia.network.records import Design
+
+CAUTION = 50.0
+"""A vector that has just moved by 1/√CAUTION gets 1/e of its inertia."""
+
+
+def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | None) -> Tensor:
+    """Unit columns along x + (inertia·exp(−50‖Δ‖²) + momentum)·Δ, where Δ = x − x_old.
+
+    Small steps are those of a crawl, and go on. Going beyond a large one would undo its nulls.
+    """
+    if not inertia and momentum is None:
+        return new
+    change = new - old
+    if inertia:
+        earned = inertia * (-CAUTION * linalg.abs2(change).sum(-2, keepdim=True)).exp()
+        momentum = earned if momentum is None else earned + momentum
+    assert momentum is not None
+    return linalg.normalize(new + momentum * change)
+
+
+def decoupled(csi: CSI, design: Design, arrived: Tensor) -> Design:
+    """W ← WQ, with a unitary Q that brings each user's G = WᴴĤᴴJ⁻¹ĤW nearer to diagonal.
+
+    That changes no covariance and no log-det rate. Once G is diagonal, a user's streams do not
+    disturb each other, and their rates add up to the log-det rate. Q is the Cayley transform of
+    all pairs' Jacobi angles at once; the angles are damped, so that they are smooth at a tie.
+    """
+    amplitude = linalg.sqrt(design.power)
+    arrived = arrived * amplitude.flatten(-3)[..., None, None, None, :]
+    signal = links.wanted(arrived)
+    covariance = links.interference_covariance(arrived, links.noise_and_error(csi, design.power))
+    link = signal.mH @ linalg.solve(covariance, signal)
+    sinr = linalg.diagonal(link)
+    scale = (1 + sinr[..., None, :] + sinr[..., :, None]).reciprocal()  # Squares would overflow.
+    link, gap = link * scale, (sinr[..., None, :] - sinr[..., :, None]) * scale
+    angles = link * linalg.divide(gap, gap * gap + linalg.abs2(link) + scale * scale + 1e-6)
+    half = linalg.add_identity(angles / 2, 1.0)
+    beams = (design.inner * amplitude[..., None, :]) @ linalg.solve(half.mH @ half, half @ half)
+    power = linalg.abs2(beams).sum(-2)
+    silent = (power <= linalg.negligible(power))[..., None, :]
+    return design.replace(inner=where(silent, design.inner, linalg.normalize(beams)), power=power)

@@ -1,0 +1,94 @@
+"""A graph network over the streams, whose edges are the interference between them."""
+
+import torch
+from torch import Tensor, nn
+
+from torchia.algebra import linalg
+from torchia.network.csi import CSI
+from torchia.network.links import Gains
+from torchia.network.records import Design, state_of, worth_of
+from torchia.stages.learned import log_feature
+from torchia.stages.prices import price_per_watt
+from torchia.stages.returning import Standing
+
+FEATURES = 10
+LIMIT = 6.0
+
+
+class NeighbourNetwork(nn.Module):
+    """Gives each stream its offsets for one step, from what it and its neighbours know.
+
+    A stream hears the streams that disturb it, those that it disturbs, and the network's mean. All
+    that enters is a ratio and all that is gathered is a mean, so the weights fit any network. The
+    hidden layers serve every step; each step has its own biases and its own last layer. A
+    warm start is no place to explore, so it has one last layer of its own for all rounds.
+    """
+
+    def __init__(self, rounds: int, steps: int, width: int, outputs: int) -> None:
+        super().__init__()
+        self.message = max(1, width // 5)
+        generator, gathered = torch.Generator().manual_seed(0), width + 3 * self.message
+        self.first = nn.Parameter(torch.empty(FEATURES, width))
+        self.second = nn.Parameter(torch.empty(gathered, width))
+        for layer in (self.first, self.second):
+            nn.init.normal_(layer, std=len(layer) ** -0.5, generator=generator)
+        self.biases = nn.Parameter(torch.zeros(rounds, steps, 2, width))
+        self.last = nn.Parameter(torch.zeros(width, outputs))
+        self.own_last = nn.Parameter(torch.zeros(rounds, steps, width, outputs))
+        self.own_offset = nn.Parameter(torch.zeros(rounds, steps, outputs))
+        self.warm_last = nn.Parameter(torch.zeros(steps, width, outputs))
+
+    def covers(self, design: Design) -> bool:
+        """Rounds beyond the learned ones are analytic, and so reach a stationary point."""
+        return state_of(design).round < len(self.biases)
+
+    def forward(self, csi: CSI, design: Design, gains: Gains, step: int) -> tuple[Tensor, ...]:
+        """Offsets within ±LIMIT, each ``[..., B, K, d]``."""
+        index, power = (state_of(design).round, step), design.power
+        features, heard, harmed = _graph(csi, design, gains)
+        biases, last = self.biases[index].to(power), (self.last + self.own_last[index]).to(power)
+        hidden = (features @ self.first.to(power) + biases[0]).relu()
+        sent = [hidden.narrow(-1, n * self.message, self.message) for n in range(3)]
+        everyone = sent[2].mean(-2, keepdim=True).expand_as(sent[2])
+        gathered = torch.cat([hidden, heard @ sent[0], harmed @ sent[1], everyone], -1)
+        hidden = (gathered @ self.second.to(power) + biases[1]).relu()
+        raw = hidden @ last * len(last) ** -0.5 + self.own_offset[index].to(power)
+        if (standing := design.recall(Standing)) is not None:
+            warm = hidden @ self.warm_last[step].to(power) * len(last) ** -0.5
+            raw = torch.lerp(warm, raw, standing.cold)
+        return (raw / (1 + raw.abs() / LIMIT)).unflatten(-2, power.shape[-3:]).unbind(-1)
+
+
+def _graph(csi: CSI, design: Design, gains: Gains) -> tuple[Tensor, Tensor, Tensor]:
+    """Features ``[..., S, FEATURES]``, and each stream's share in another's z and in its cost."""
+    state, power = state_of(design), design.power
+    worth = worth_of(state)[..., None] * state.served
+    interference = gains.cross * power.flatten(-3)[..., None, :]
+    disturbance = 1 + interference.sum(-1).view_as(power)
+    gain = gains.own.reshape(power.shape) / disturbance
+    sinr = gain * power
+    price = worth * sinr / (1 + sinr) / disturbance
+    charge = gains.cross.mT * price.flatten(-3)[..., None, :]
+    harm = charge.sum(-1).view_as(power)
+    watt = price_per_watt(csi, price, power) if state.power_price is None else state.power_price
+    cost = harm + watt[..., None, None]
+
+    radiated = csi.band_sum(power.sum((-2, -1)))
+    share = (state.budget / (csi.subbands * power.shape[-2:].numel()))[..., None, None]
+    used = linalg.divide(radiated, state.budget)[..., None, None]
+    mean_power = share * (used + 1e-3)
+    ratios = [
+        sinr,
+        disturbance,
+        gain * mean_power,
+        harm * mean_power,
+        watt[..., None, None] * mean_power,
+        linalg.divide(power, mean_power),
+        linalg.divide(worth * gain, (1 + sinr) * cost + 1e-3 * worth * gain),  # 1 at an optimum.
+        used,
+        worth,
+        linalg.divide(worth, state.weight[..., None]),
+    ]
+    features = log_feature(torch.stack(torch.broadcast_tensors(*ratios), -1)).flatten(-4, -2)
+    heard = interference / disturbance.flatten(-3)[..., None]
+    return features, heard, linalg.divide(charge, cost.flatten(-3)[..., None])
