@@ -34,8 +34,14 @@ class Kind(NamedTuple):
 
 LEADER = Kind(leads=True)
 KINDS = (
-    *(Kind(), Kind(cooling=4), LEADER, Kind(cooling=20)),
-    *(Kind(cooling=12, holding=18), LEADER, LEADER, LEADER),
+    Kind(),
+    Kind(cooling=4),
+    LEADER,
+    Kind(cooling=20),
+    Kind(holding=26),
+    LEADER,
+    LEADER,
+    Kind(cooling=20, holding=26),
 )
 """The kinds in turn. Each later turn has other leaders, and begins from other combiners."""
 FOLLOWER = 3e-3
