@@ -65,7 +65,7 @@ class BeamStep(NamedTuple):
 class InnerCoefficients(nn.Module):
     """The coefficients of `SLNRBeamformer`."""
 
-    SETTLING = 2
+    SETTLING = 4
     """The first rounds choose which streams live, and inertia would make them choose worse."""
 
     def __init__(

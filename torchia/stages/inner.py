@@ -41,7 +41,7 @@ class SLNRBeamformer(InnerCoefficients):
             stream; 0 for none.
         neighbours: With ``learn``, the width of a graph network that does so in place of all else.
         steps: Solves of the priced form in each round, with new combiners and prices for each.
-        inertia: The priced form's momentum on beams and combiners, from the third round on.
+        inertia: The priced form's momentum on beams and combiners, from the fifth round on.
 
     Example:
         >>> import torch, torchia
