@@ -101,7 +101,7 @@ def test_a_file_cannot_name_code_to_run(tmp_path):
     with pytest.raises(ValueError, match="never unpickled"):
         torchia.load(tmp_path / "trap.ckpt")
     stage = {"class": "os.mkdir", "arguments": {"path": str(tmp_path / "sprung")}}
-    with pytest.raises(ValueError, match=r"class os\.mkdir, which is not built in"):
+    with pytest.raises(ValueError, match=r"class os\.mkdir is not built in"):
         torchia.load(rewritten(tmp_path, lambda found: found["stages"].update(outer=stage)))
     assert not (tmp_path / "sprung").exists()
 
@@ -163,7 +163,7 @@ def test_a_users_stage_is_rebuilt_only_from_what_the_user_hands_over(tmp_path, c
     pipeline, path = tilted(), tmp_path / "mine"
     pipeline.power.turn.data.fill_(0.6 + 0.8j)
     torchia.save(pipeline, path)
-    with pytest.raises(ValueError, match=r"Tilt, which is not built in.*classes= or into="):
+    with pytest.raises(ValueError, match=r"Tilt is not built in.*classes= or into="):
         torchia.load(path)
     for loaded in (torchia.load(path, classes=[Tilt]), torchia.load(path, into=tilted())):
         assert torch.equal(loaded(csi).precoder, pipeline(csi).precoder)

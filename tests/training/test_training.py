@@ -1,4 +1,5 @@
-import lightning
+import shutil
+
 import numpy as np
 import pytest
 import torch
@@ -9,34 +10,9 @@ import torchia
 from torchia.channels import Rayleigh
 from torchia.training import ChannelData, PipelineModule, Task
 
-TINY = """
-model: {rounds: 2, reference_rounds: 2}
-data: {steps_per_epoch: 2, validation_size: 2, tasks: [{batch_size: 4}]}
-trainer: {max_epochs: 2, default_root_dir: runs, enable_progress_bar: false, accelerator: cpu}
-"""
-
-
-@pytest.fixture
-def train(cli, tmp_path):
-    (tmp_path / "tiny.yaml").write_text(TINY)
-
-    def run(*flags):
-        status, printed = cli("train", "--config=tiny.yaml", *flags)
-        assert status == 0, printed
-
-    return run
-
 
 def weights(path):
     return torch.cat([p.detach().flatten() for p in torchia.load(path).parameters()])
-
-
-def fit(module, data, **options):
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(
-        accelerator="cpu", max_epochs=1, limit_val_batches=0, **quiet, **options
-    )
-    trainer.fit(module, data)
 
 
 def test_the_smoke_config_improves_and_writes_curves_and_weights(cli, tmp_path):
@@ -79,7 +55,8 @@ def test_resuming_takes_a_new_learning_rate_and_says_what_it_cannot_do(train, cl
     assert "only weights" in cli("train", "--ckpt_path=runs/version_0/weights.safetensors")[1]
 
 
-def test_two_processes_train_on_different_data(train, tmp_path):
+def test_two_processes_train_ones_own_module_on_different_data(train, own, tmp_path):
+    shutil.copy(own.__file__, tmp_path)
     (tmp_path / "spy.py").write_text(
         "import lightning, pathlib\n"
         "class Spy(lightning.Callback):\n"
@@ -89,7 +66,7 @@ def test_two_processes_train_on_different_data(train, tmp_path):
         "        pathlib.Path(f'rank{trainer.global_rank}').write_text(f'{data} {weights}')\n"
     )
     flags = ["--trainer.devices=2", "--trainer.strategy=ddp", "--trainer.callbacks=spy.Spy"]
-    python("-m", "torchia", "train", "--config=tiny.yaml", *flags)
+    python("-m", "torchia", "train", "bare.yaml", "--model.method=own_parts.Beams", *flags)
     (data_0, weights_0), (data_1, weights_1) = (np.loadtxt(f"rank{rank}") for rank in (0, 1))
     assert data_0 != data_1 and weights_0 == weights_1 != 0
     assert [path.name for path in tmp_path.glob("runs/*")] == ["version_0"]
@@ -134,7 +111,7 @@ class Faulty(Rayleigh):
         return gain * (torch.nan if next(self.faults, False) else 1), direction
 
 
-def test_a_non_finite_step_is_skipped_and_a_run_of_them_stops():
+def test_a_non_finite_step_is_skipped_and_a_run_of_them_stops(fit):
     module, data = (
         PipelineModule(rounds=1, max_skipped=3),
         ChannelData([Task(Faulty(), batch_size=2)], 6),
@@ -148,6 +125,6 @@ def test_a_non_finite_step_is_skipped_and_a_run_of_them_stops():
         fit(module, data)
 
 
-def test_a_trainer_of_ones_own_is_refused_half_precision():
+def test_a_trainer_of_ones_own_is_refused_half_precision(fit):
     with pytest.raises(ValueError, match="half precision"):
         fit(PipelineModule(), ChannelData(), precision="bf16-mixed")

@@ -151,16 +151,3 @@ def _is_path(word: str) -> bool:
 def _dump(value: Any) -> str:
     text = yaml.safe_dump(value, sort_keys=False, default_flow_style=True, width=2**30)
     return text.removesuffix("...\n").strip()
-
-
-def inline_configs(arguments: Sequence[str]) -> list[str]:
-    """Replace the path of each config by its clean text, which the parser takes as well."""
-    words, inlined = iter(arguments), []
-    for word in words:
-        flag, equals, path = word.partition("=")
-        if flag not in ("-c", "--config"):
-            inlined.append(word)
-            continue
-        layers = configs.read_config(configs.locate(path if equals else next(words, "")))
-        inlined += [f"--config={_dump(layer)}" for layer in layers if layer]
-    return inlined

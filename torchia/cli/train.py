@@ -1,4 +1,4 @@
-"""Learn a pipeline's steps. Curves, a checkpoint and the weights go to a new version_N folder."""
+"""Train a method. Curves, a checkpoint and the weights go to a new version_N folder."""
 
 import contextlib
 import itertools
@@ -13,20 +13,26 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from jsonargparse import Namespace
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
+from torch import nn
 
-from torchia import weights
-from torchia.cli.parsing import inline_configs
-from torchia.files import atomic, configs
-from torchia.files.pipelines import read, save
-from torchia.training import ChannelData, PipelineModule
+from torchia.cli import parsing
+from torchia.files import atomic, configs, descriptions, pipelines
+from torchia.files.formats.pickles import read_tensors
+from torchia.pipeline import Pipeline
+from torchia.training import ChannelData, PipelineModule, cluster
+from torchia.training.gradients import seeded
 from torchia.training.module import require_full_precision
+from torchia.training.tasks import PASSED_ON
 
 WEIGHTS = "weights.safetensors"
+SHIPPED = "shipped"
+DEFAULTS = {"rounds": 7, "objective": "ee"}
 TRAINER_DEFAULTS = {
     "default_root_dir": "runs/train",
     "max_epochs": 10,
@@ -46,16 +52,47 @@ HARMLESS_WARNINGS = (
 
 class _Command(LightningCLI):
     folder: Path
+    resolved: str
+    checkpoint: str | None
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        parser.add_argument(
+            "--weights",
+            type=str | None,
+            help=f"Fine-tune these: {SHIPPED}, an exported file or a checkpoint.",
+        )
+        # Stored weights keep their own, unless these are given.
+        parser.set_defaults({f"model.{name}": None for name in DEFAULTS})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parsing.parse(parser, args)
 
     def before_instantiate_classes(self) -> None:
-        require_full_precision(self.config.trainer.precision or "32-true")
-        if (path := self.config.ckpt_path) is not None:
-            read(path)
+        config = self.config
+        require_full_precision(config.trainer.precision or "32-true")
+        if (path := config.ckpt_path) is not None:
+            pipelines.read(path)
             if not zipfile.is_zipfile(path):
-                raise ValueError(f"{path} holds only weights: resume from a .ckpt file")
+                raise ValueError(
+                    f"{path} holds only weights: give it as --weights, or resume from a .ckpt"
+                )
+        _promote_shared_keys(config)
+        for name, default in DEFAULTS.items():
+            if config.model[name] is None and config.weights is None:
+                config.model[name] = default
+        self.resolved = self.parser.dump(config, skip_none=False)
+
+    def instantiate_classes(self) -> None:
+        with seeded(self.config.data.seed, torch.device("cpu")):  # A user's layers start alike.
+            self.config_init = _instantiated(self.parser, self.config)
+        self.datamodule = ChannelData(**self.config_init.data)
+        settings = dict(self.config_init.model.items(nested=False))
+        _keep_arguments(settings["method"], self.config.model.as_dict()["method"])
+        if self.config.weights is not None:
+            settings = _with_stored(settings, self.config.ckpt_path or self.config.weights)
+        self.model = PipelineModule(**{k: v for k, v in settings.items() if v is not None})
+        self.trainer = self.instantiate_trainer()
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Put everything that the run writes into one folder of its own."""
@@ -67,12 +104,29 @@ class _Command(LightningCLI):
         callbacks = list(callbacks) if isinstance(callbacks, list) else [callbacks]
         has_own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
         if settings.enable_checkpointing is not False and not has_own:
-            callbacks.append(ModelCheckpoint(self.folder, "last", enable_version_counter=False))
+            callbacks.append(_Last(self.folder, "last", enable_version_counter=False))
         if settings.logger in (None, True):
             kwargs["logger"] = TensorBoardLogger(root, "", version, default_hp_metric=False)
-        if settings.accelerator == "auto" and not torch.cuda.is_available():
-            kwargs["accelerator"] = "cpu"  # MPS lacks complex linear algebra.
+        self.checkpoint = self.config.ckpt_path
+        if (requeue := cluster.requeue_folder(root, self.resolved)) is not None:
+            kwargs["default_root_dir"] = requeue
+            if any(requeue.glob("hpc_ckpt_*.ckpt")):
+                self.checkpoint = "hpc"
+        kwargs |= cluster.placement(settings.accelerator, settings.devices, settings.strategy)
         return super().instantiate_trainer(callbacks=callbacks, **kwargs)
+
+
+class _Last(ModelCheckpoint):
+    """Lightning saves at the end of an epoch or validation, which a run may stop short of."""
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if not trainer.fast_dev_run:
+            trainer.save_checkpoint(self.format_checkpoint_name({}), weights_only=False)
+
+    @property
+    def state_key(self) -> str:
+        """The one that checkpoints already hold."""
+        return super().state_key.replace(type(self).__name__, ModelCheckpoint.__name__)
 
 
 def run(arguments: Sequence[str]) -> None:
@@ -100,23 +154,73 @@ def train(arguments: Sequence[str]) -> Path | None:
         trainer_defaults=TRAINER_DEFAULTS,
         seed_everything_default=False,
         parser_kwargs={"prog": "torchia train", "description": __doc__, "exit_on_error": False},
-        args=inline_configs(arguments),
+        args=list(arguments),
         run=False,
         auto_configure_optimizers=False,
         load_from_checkpoint_support=False,
     )
     trainer, folder = command.trainer, command.folder
     if trainer.is_global_zero:
-        resolved = command.parser.dump(command.config, skip_none=False)
-        atomic.write_text(folder / "config.yaml", configs.versioned(resolved))
-    checkpoint = command.config.ckpt_path
-    trainer.fit(command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True)
+        atomic.write_text(folder / "config.yaml", configs.versioned(command.resolved))
+    trainer.fit(command.model, command.datamodule, ckpt_path=command.checkpoint, weights_only=True)
     if not trainer.is_global_zero:
         return None
-    if checkpoint and trainer.global_step == weights.read_tensors(Path(checkpoint))["global_step"]:
-        warnings.warn("that run had finished: raise --trainer.max_epochs to go on", stacklevel=1)
-    save(command.model.pipeline, folder / WEIGHTS)
+    resumed = command.config.ckpt_path
+    if resumed and trainer.global_step == read_tensors(Path(resumed))["global_step"]:
+        limit = "max_steps" if 0 <= trainer.max_steps <= trainer.global_step else "max_epochs"
+        warnings.warn(f"that run had finished: raise --trainer.{limit} to go on", stacklevel=1)
+    pipelines.save(command.model.pipeline, folder / WEIGHTS)
     return folder
+
+
+def _instantiated(parser: LightningArgumentParser, config: Namespace) -> Namespace:
+    """The config with its classes built. A constructor's complaint is told without the wrapping."""
+    try:
+        return parser.instantiate(config, instantiate_groups=False)
+    except (ValueError, TypeError) as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        raise cause from None
+
+
+def _promote_shared_keys(config: Namespace) -> None:
+    """What every task asks for is the model's own, so that the stored weights say so too."""
+    for name in set(PASSED_ON) & set(config.model.keys()):
+        first, *rest = [task.get(name) for task in config.data.tasks or [{}]]
+        if config.model[name] is None and first and all(value == first for value in rest):
+            config.model[name] = first
+
+
+def _with_stored(settings: dict[str, Any], source: str) -> dict[str, Any]:
+    """The model's settings, with a method that holds the weights to start from."""
+    problem = {name: settings[name] for name in ("rounds", "objective", "outer_dim")}
+    problem = {name: value for name, value in problem.items() if value is not None}
+    if settings["method"] is not None:
+        if source == SHIPPED:
+            raise ValueError("the shipped weights are a preset's: leave out model.method")
+        pipelines.load(source, into=settings["method"])
+        return settings
+    if source == SHIPPED:
+        method = Pipeline.pretrained(preset=settings["preset"], **problem)
+    else:
+        method = pipelines.load(source, classes=[type(settings["objective"])], **problem)
+    return settings | dict.fromkeys([*problem, "preset"]) | {"method": method}
+
+
+def _keep_arguments(part: Any, config: Any) -> None:
+    """Let a user's class be stored with the config's arguments, whatever attributes it keeps."""
+    if not isinstance(part, nn.Module) or not isinstance(config, dict):
+        return
+    plain = {}
+    for name, value in config.get("init_args", {}).items():
+        if isinstance(value, dict) and "class_path" in value:
+            _keep_arguments(getattr(part, name, None), value)
+        elif isinstance(value, bool | int | float | str | None):
+            plain[name] = value
+    cls = type(part)
+    if not descriptions.is_built_in(cls) and config["class_path"].endswith(f".{cls.__name__}"):
+        setattr(part, descriptions.GIVEN, plain)
 
 
 def _claim(root: Path) -> int:

@@ -6,6 +6,7 @@ file names is imported.
 """
 
 import dataclasses
+import functools
 import inspect
 import math
 import warnings
@@ -27,20 +28,26 @@ GIVEN = "_given_arguments"
 class NeedsClass(ValueError):
     """A description names a class that is neither built in nor handed over."""
 
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"the class {name} is not built in, and is never imported from a file: pass it as "
+            "classes= or into=, or name it on the command line"
+        )
+
 
 def describe(part: object) -> Description:
     """The class of ``part`` and its arguments. A user's own class may leave some unrecorded."""
     cls = type(part)
-    built_in = _built_in_classes().get(cls.__name__) is cls
+    built_in = is_built_in(cls)
     given = getattr(part, GIVEN, {})
     arguments, unrecorded = {}, []
-    for name in _parameters(cls):
+    for name in parameters_of(cls):
         try:
             value = given[name] if name in given else getattr(part, name)
             # In a user's class, an attribute such as `layers` is often what its argument built.
             if not built_in and type(value).__module__.startswith("torch."):
                 raise TypeError
-            arguments[name] = _encode(value)
+            arguments[name] = encode(value)
         except (AttributeError, TypeError) as error:
             if built_in:
                 raise TypeError(f"cannot store {name} of {cls.__name__}: {error}") from error
@@ -59,39 +66,46 @@ def build(description: Description, classes: Sequence[type] = ()) -> Any:
             "is rebuilt with the default: build it yourself and pass it as into= for another value",
             stacklevel=2,
         )
-    return cls(**{key: _decode(x, classes) for key, x in description["arguments"].items()})
+    return cls(**{key: decode(x, classes) for key, x in description["arguments"].items()})
 
 
 def with_settings(description: Description, settings: dict[str, Any]) -> Description:
-    """A copy in which each setting replaces the argument of that name, in every part that has it.
-
-    A stage's ``rounds`` counts its learned values, so only the method's own is replaced.
-    """
+    """A copy in which each setting replaces the argument of its name, in every part."""
     taken: set[str] = set()
 
     def replace(part: Description, offered: dict[str, Any]) -> Description:
         built_in = _built_in_classes().get(part["class"])
         unrecorded = part.get("unrecorded", [])
-        names = [*part["arguments"], *unrecorded] if built_in is None else _parameters(built_in)
+        names = [*part["arguments"], *unrecorded] if built_in is None else parameters_of(built_in)
         changes = {name: _Live(offered[name]) for name in names if name in offered}
         taken.update(changes)
         arguments = part["arguments"] | changes
         for name, value in arguments.items():
             if _is_part(value):
-                inner = {key: x for key, x in offered.items() if key != "rounds"}
-                if name == "outer" and "outer_dim" in inner:
-                    inner["dim"] = inner["outer_dim"]
-                arguments[name] = replace(value, inner)
+                arguments[name] = replace(value, for_part(name, offered))
         unrecorded = [name for name in unrecorded if name not in changes]
         return part | {"arguments": arguments, "unrecorded": unrecorded}
 
     changed = replace(description, settings)
-    taken |= {"outer_dim"} if "dim" in taken else set()
-    for name, value in settings.items():
-        if name not in taken and value is not False:
-            lacks = "outer stage" if name in ("outer_dim", "analog") else "such setting"
-            raise ValueError(f"the stored method has no {lacks}, so {name} does not apply")
+    require_taken(settings, taken, "the stored method")
     return changed
+
+
+def for_part(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """A method's settings as a part knows them. A part's ``rounds`` counts learned values."""
+    inner = {key: value for key, value in settings.items() if key != "rounds"}
+    return (
+        inner | {"dim": inner["outer_dim"]} if name == "outer" and "outer_dim" in inner else inner
+    )
+
+
+def require_taken(settings: dict[str, Any], taken: set[str], owner: str) -> None:
+    for name, value in settings.items():
+        if not (name in taken or value is False or (name == "outer_dim" and "dim" in taken)):
+            lacks = (
+                "outer stage" if name in ("outer_dim", "analog", "statistical") else "such setting"
+            )
+            raise ValueError(f"{owner} has no {lacks}, so {name} does not apply")
 
 
 def differences(stored: Description, other: Description) -> dict[str, tuple[Any, Any]]:
@@ -127,7 +141,7 @@ class _Live:
     value: Any
 
 
-def _encode(value: Any) -> Any:
+def encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | int | str):
@@ -135,28 +149,30 @@ def _encode(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else {"float": str(value)}
     if isinstance(value, list):
-        return [_encode(item) for item in value]
+        return [encode(item) for item in value]
     if isinstance(value, tuple):
-        return {"tuple": [_encode(item) for item in value]}
+        return {"tuple": [encode(item) for item in value]}
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {"dict": {key: _encode(item) for key, item in value.items()}}
-    if isinstance(value, nn.Module) or _is_settings(type(value)):
+        return {"dict": {key: encode(item) for key, item in value.items()}}
+    if isinstance(value, nn.Module | problem.Objective | problem.Limit) or _is_settings(
+        type(value)
+    ):
         return describe(value)
     raise TypeError(f"a {type(value).__name__} is neither a plain value nor a module")
 
 
-def _decode(value: Any, classes: Sequence[type]) -> Any:
+def decode(value: Any, classes: Sequence[type]) -> Any:
     match value:
         case _Live():
             return value.value
         case list():
-            return [_decode(item, classes) for item in value]
+            return [decode(item, classes) for item in value]
         case {"class": _}:
             return build(value, classes)
         case {"tuple": items}:
-            return tuple(_decode(item, classes) for item in items)
+            return tuple(decode(item, classes) for item in items)
         case {"dict": items}:
-            return {key: _decode(item, classes) for key, item in items.items()}
+            return {key: decode(item, classes) for key, item in items.items()}
         case {"float": text}:
             return float(text)
     return value
@@ -187,10 +203,15 @@ def _class_of(description: Description, classes: Sequence[type]) -> type:
     raise NeedsClass(name)
 
 
+def is_built_in(cls: type) -> bool:
+    return _built_in_classes().get(cls.__name__) is cls
+
+
+@functools.cache
 def _built_in_classes() -> dict[str, type]:
     """The public ones, whose names are a promise."""
     homes = (torchia, baselines, metrics, problem)
-    found = {name: getattr(home, name) for home in homes for name in vars(home).get("__all__", ())}
+    found = {name: getattr(home, name) for home in homes for name in home.__all__}
     return {
         name: cls
         for name, cls in found.items()
@@ -198,7 +219,7 @@ def _built_in_classes() -> dict[str, type]:
     }
 
 
-def _parameters(cls: type) -> list[str]:
+def parameters_of(cls: type) -> list[str]:
     """The constructor's arguments, with those that ``**kwargs`` hands on to a base class."""
     names: list[str] = []
     for base in cls.__mro__:

@@ -20,8 +20,10 @@ from torchia.checks import TensorLike
 from torchia.files import descriptions
 from torchia.files.atomic import replacing
 from torchia.files.descriptions import Description
+from torchia.files.formats.pickles import read_tensors
 from torchia.metrics import PowerModel
-from torchia.weights import read_tensors
+from torchia.problem.limits import Limits
+from torchia.problem.objectives import ObjectiveLike
 
 FORMAT_VERSION = 2
 KEY = "torchia"
@@ -72,8 +74,8 @@ def load(
     weights: TensorLike | None = None,
     power_model: PowerModel | None = None,
     rounds: int | None = None,
-    objective: Any = None,
-    limits: Sequence[Any] | None = None,
+    objective: ObjectiveLike | None = None,
+    limits: Limits | None = None,
     min_rate: TensorLike | None = None,
     starts: int | None = None,
     group_size: int | None = None,
@@ -143,7 +145,8 @@ def read(path: str | Path) -> Stored:
         if zipfile.is_zipfile(path):
             return from_checkpoint(read_tensors(path), path)
         with safetensors.safe_open(path, "pt") as file:
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            # Copies, since the mapped file aligns to 8 bytes and a complex double needs 16.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
             return _parse((file.metadata() or {}).get(KEY), tensors, path)
     except (safetensors.SafetensorError, AttributeError, TypeError, json.JSONDecodeError) as error:
         raise ValueError(f"{path} is cut off, or no weights file or checkpoint: {error}") from error
@@ -166,10 +169,7 @@ def rebuild(
     try:
         _require_sizes(stored, classes)
     except descriptions.NeedsClass as error:
-        raise ValueError(
-            f"{source} holds the class {error}, which is not built in and is never imported from "
-            "a file: pass it to load as classes= or into=, or name it on the command line"
-        ) from None
+        raise ValueError(f"{source}: {error}") from None
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{source} does not describe a valid pipeline: {error}") from error
     method = descriptions.build(changed, classes)

@@ -7,12 +7,11 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from torchia.algebra import linalg
 from torchia.network.records import Design
-from torchia.pipeline import Pipeline
 from torchia.stages.learned import Offset
 
 OBJECTIVES = ["val/learned", "val/analytic", "val/wmmse"]
@@ -28,7 +27,7 @@ def orthonormality_error(design: Design) -> Tensor:
 
 def write(
     module: lightning.LightningModule,
-    pipeline: Pipeline,
+    method: nn.Module,
     by_round: dict[str, list[float]],
     wmmse: float,
 ) -> None:
@@ -36,7 +35,7 @@ def write(
     step = module.global_step
     for writer in _writers(module):
         writer.add_figure("quality_against_round", _figure(by_round, wmmse), step, close=False)
-        for tag, value in _learned_steps(pipeline).items():
+        for tag, value in _learned_steps(method).items():
             writer.add_scalar(tag, value, step)
 
 
@@ -58,9 +57,9 @@ def _writers(module: lightning.LightningModule) -> list[Any]:
     return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
-def _learned_steps(pipeline: Pipeline) -> dict[str, float]:
+def _learned_steps(method: nn.Module) -> dict[str, float]:
     steps = {}
-    for name, offset in pipeline.named_modules():
+    for name, offset in method.named_modules():
         if isinstance(offset, Offset) and offset.raw is not None:
             for index, values in enumerate(offset.bounded(offset.raw.detach()), start=1):
                 for step, value in enumerate(values.flatten().tolist(), start=1):

@@ -1,45 +1,51 @@
 """The LightningModule: design on the estimate, and maximise the objective on the truth."""
 
-import copy
 import dataclasses
-import functools
 import math
 import warnings
-from typing import Any, Literal
+from collections.abc import Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, Literal, Self
 
 import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from torchia import checks, metrics
-from torchia.baselines import WMMSE
-from torchia.channels import Draw
-from torchia.files import pipelines
+from torchia import checks
+from torchia.files import descriptions, pipelines
+from torchia.files.formats.pickles import read_tensors
+from torchia.fusion.fused import Fused
 from torchia.fusion.vectorize import Vectorizer
-from torchia.methods.method import Method, Objective
+from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
-from torchia.pipeline import STAGE_NAMES, Pipeline
-from torchia.stages.receiver import FDPMReceiver
-from torchia.training import curves
-from torchia.training.data import Batch
+from torchia.problem import Objective
+from torchia.training import curves, resuming, scoring
+from torchia.training.gradients import clipped, seeded, touching
+from torchia.training.lineup import Lineup, build_preset
+from torchia.training.tasks import Batch, problem_of
+from torchia.training.variants import posed
+
+OBJECTS = ("method", "objective", "options")
+"""Arguments that a checkpoint holds as descriptions, so that it needs no unpickling."""
 
 
 class PipelineModule(lightning.LightningModule):
-    """Trains a preset's learned steps to minimise −Σ_tasks weight · ln(mean objective).
+    """Trains a preset, or any method, to minimise −Σ_tasks weight · ln(mean objective).
 
     The logarithm lets tasks of very different rates count alike. With an FDPM receiver, half of the
     objective is taken after the combiner, since the log-det rate does not depend on it.
 
     Args:
-        preset: ``"priced"`` or ``"paper"``.
-        rounds: The count of unrolled rounds.
-        objective: ``"ee"`` or ``"rate"``.
+        preset: priced, paper, or wmmse for an unfolded WMMSE.
+        rounds: The count of unrolled rounds, by default 7.
+        objective: ee, rate, pf, maxmin, or an `Objective`. By default ee, or a given method's own.
         outer_dim: m, as in the preset.
         tied: Share the learned values among the rounds.
         hidden: The width of the priced preset's per-stream networks; 0 for none.
-        freeze: Stages that keep their analytic steps.
+        freeze: Stages, or any other submodules, that stay as they are.
         power_model: What a station consumes.
         learning_rate: Adam's first step size.
         decay_steps: Over this many steps, a cosine takes the step size to a hundredth.
@@ -47,9 +53,19 @@ class PipelineModule(lightning.LightningModule):
         fuse: Train on the fused path.
         reference_rounds: Iterations of the WMMSE that validation compares with.
         max_skipped: Stop after this many non-finite steps in a row.
+        method: Train this in place of a preset: any module that maps a `CSI` to a `Design`.
+        min_rate: The bit/s/Hz that each user must get. A shortfall adds to the loss.
+        max_antenna_power_dbm: A limit on each antenna.
+        antenna_group_size: How many adjacent antennas share that limit.
+        analog: Give the outer beamformer entries of one modulus.
+        starts: How many starts each network chooses from.
+        group_size: How many subbands share a precoder.
+        options: Further arguments of the preset.
+        round_weights: Each round's share of the loss; by default the last round has it all.
+        task_clip: Cut each task's gradient to this norm before they are summed.
 
     Attributes:
-        pipeline: The `Pipeline` that is trained.
+        pipeline: The method that is trained.
 
     Example:
         >>> module = PipelineModule(rounds=3, freeze=["power"])
@@ -59,13 +75,13 @@ class PipelineModule(lightning.LightningModule):
 
     def __init__(
         self,
-        preset: Literal["priced", "paper"] = "priced",
+        preset: Literal["priced", "paper", "wmmse"] = "priced",
         rounds: int = 7,
-        objective: Objective = "ee",
+        objective: Objective | str = "ee",
         outer_dim: int | None = None,
         tied: bool = False,
         hidden: int = 0,
-        freeze: list[Literal["outer", "inner", "power", "receiver"]] | None = None,
+        freeze: list[str] | None = None,
         power_model: PowerModel | None = None,
         learning_rate: float = 0.02,
         decay_steps: int = 1000,
@@ -73,53 +89,88 @@ class PipelineModule(lightning.LightningModule):
         fuse: bool = False,
         reference_rounds: int = 500,
         max_skipped: int = 10,
+        *,
+        method: nn.Module | None = None,
+        min_rate: float | None = None,
+        max_antenna_power_dbm: float | None = None,
+        antenna_group_size: int = 1,
+        analog: bool | None = None,
+        starts: int | None = None,
+        group_size: int | None = None,
+        options: dict[str, Any] | None = None,
+        round_weights: list[float] | None = None,
+        task_clip: float | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="power_model")
-        checks.require_choice(preset, ("priced", "paper"), "preset")
+        self.save_hyperparameters(ignore=[*OBJECTS, "power_model"])
         checks.require_positive(learning_rate, "learning_rate")
+        checks.require_positive(1.0 if task_clip is None else task_clip, "task_clip")
         for name in ("decay_steps", "truncation", "reference_rounds", "max_skipped"):
             checks.require_count(self.hparams[name], name)
-        if hidden and preset == "paper":
-            raise ValueError("hidden belongs to the priced preset")
-        # A checkpoint holds the power model as plain numbers, so that it needs no unpickling.
         if isinstance(power_model, dict):
             power_model = PowerModel(**power_model)
         self.power_model = power_model or PowerModel()
-        self.hparams["power_model"] = dataclasses.asdict(self.power_model)
-        shared: dict[str, Any] = {"objective": objective, "power_model": self.power_model}
-        build = functools.partial(
-            getattr(Pipeline, preset), rounds=rounds, outer_dim=outer_dim, **shared
+
+        problem = problem_of(SimpleNamespace(**self.hparams))
+        problem |= {} if power_model is None else {"power_model": power_model}
+        learning = {name: self.hparams[name] for name in ("tied", "hidden") if self.hparams[name]}
+        if method is None:
+            problem |= {"objective": objective} | (options or {})
+            self.pipeline, analytic = build_preset(preset, problem, learning)
+        else:
+            if preset != "priced" or problem.pop("rounds") != 7 or learning or options:
+                raise ValueError(
+                    "preset, rounds, tied, hidden and options build a preset: "
+                    "with a method, give them to the method itself"
+                )
+            problem |= {} if objective == "ee" else {"objective": objective}
+            self.pipeline, analytic = posed(_as_module(method), problem), None
+        self._lineup = Lineup(self.pipeline, analytic, problem, reference_rounds)
+        self.hparams.update(
+            method=None if method is None else descriptions.describe(self.pipeline),
+            objective=descriptions.encode(objective),
+            options=descriptions.encode(options),
+            power_model=power_model and dataclasses.asdict(power_model),
         )
-        self.pipeline = build(learn=True, tied=tied, **({"hidden": hidden} if hidden else {}))
-        self._rivals: dict[str, Method] = {
-            "analytic": build(),
-            "wmmse": WMMSE(rounds=reference_rounds, **shared),
-        }
-        for name in freeze or ():
-            checks.require_choice(name, STAGE_NAMES, "stage to freeze")
-            (getattr(self.pipeline, name) or nn.Module()).requires_grad_(False)
-        if not any(parameter.requires_grad for parameter in self.parameters()):
-            raise ValueError("every stage is frozen, so there is nothing to train")
-        self._vectorize = Vectorizer()
+        _freeze(self.pipeline, freeze or ())
+        _check_round_weights(self.pipeline, round_weights)
+        self._vectorize = Vectorizer() if fuse else None
         self._references: dict[str, list[Tensor]] = {}
         self._skipped_in_a_row = 0
 
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *args: Any, classes: Sequence[type] = (), **kwargs: Any
+    ) -> Self:
+        """Lightning's own. Your classes come from ``classes``, since no name is imported."""
+        if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+            stored = read_tensors(Path(checkpoint_path)).get("hyper_parameters", {})
+            for name in (stored.keys() & OBJECTS) - kwargs.keys():
+                kwargs[name] = descriptions.decode(stored[name], classes)
+        kwargs = {"weights_only": True} | kwargs | {"_instantiator": None}
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+
     def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
-        """The pipeline's own call."""
-        return self.pipeline(csi, design, **options)
+        """The method's own call."""
+        return self.pipeline(*((csi,) if design is None else (csi, design)), **options)
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)
         self._references = {}
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor:
-        scores = [self._run(self.pipeline, batch, self.hparams["fuse"]).mean() for batch in batches]
-        total = sum(batch.weight for batch in batches)
-        terms = [b.weight / total * s.log() for b, s in zip(batches, scores, strict=True)]
-        loss = -torch.stack(terms).sum()
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        total = sum(batch.task.weight for batch in batches)
+        loss = touching(trained)
+        for batch in batches:
+            with seeded(batch.seed, self.device):
+                term, objective = self._loss(batch)
+            if self.hparams["task_clip"] is not None:
+                term = clipped(term, trained, self.hparams["task_clip"])
+            loss = loss + batch.task.weight / total * term
+            if batch.index == 0:
+                self.log("train/objective", objective, prog_bar=True, batch_size=1)
         self.log("train/loss", loss, batch_size=1)
-        self.log("train/objective", scores[0], prog_bar=True, batch_size=1)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -142,23 +193,24 @@ class PipelineModule(lightning.LightningModule):
             )
 
     def validation_step(self, batches: list[Batch], index: int) -> None:
-        if not self._references:
-            for name, rival in self._rivals.items():
-                self._references[name] = [self._run(rival, batch).mean() for batch in batches]
-        scores = {"learned": [self._run(self.pipeline, b).mean() for b in batches]}
-        scores |= self._references
-        logged = {f"val/{name}": values[0] for name, values in scores.items()}
-        for task, (learned, analytic, wmmse) in enumerate(zip(*scores.values(), strict=True)):
-            logged[f"val_task{task}/over_analytic"] = learned / analytic
-            logged[f"val_task{task}/over_wmmse"] = learned / wmmse
+        for name in {"analytic", "wmmse"} - self._references.keys():
+            self._references[name] = [self._run(name, batch).objective.mean() for batch in batches]
+        outcomes = [self._run("learned", batch) for batch in batches]
+        scores = {"learned": [outcome.objective.mean() for outcome in outcomes]} | self._references
+        logged = {f"val/{name}": scores[name][0] for name in sorted(scores)}
+        for task, outcome in enumerate(outcomes):
+            for name in sorted(self._references):
+                logged[f"val_task{task}/over_{name}"] = scores["learned"][task] / scores[name][task]
+            logged[f"val_task{task}/shortfall"] = outcome.shortfall.mean()
 
         first, by_round = batches[0], {}
-        draw = self._in_precision(first.slots[0])
-        for name, method in (("analytic", self._rivals["analytic"]), ("learned", self.pipeline)):
-            slot = self._slot(method, first.streams)
-            history = slot.method.history(draw.csi, max_power=first.max_power)
-            by_round[name] = [float(slot.score(draw, design).mean()) for design in history]
-        logged["val/orthonormality_error"] = curves.orthonormality_error(history[-1])
+        for name in ("analytic", "learned"):
+            slot = self._lineup.slot(name, first.task)
+            arguments = scoring.first_slot(first, self._like())
+            objective, _, design = slot(*arguments, every_round=hasattr(slot.method, "history"))
+            by_round[name] = objective.mean(0).tolist()
+        scoring.warn_of_excess(self.pipeline, design, *arguments[::2])
+        logged["val/orthonormality_error"] = curves.orthonormality_error(design)
         self.log_dict(logged, batch_size=1, sync_dist=True)
         if not self.trainer.sanity_checking:
             curves.write(self, self.pipeline, by_round, float(scores["wmmse"][0]))
@@ -179,44 +231,30 @@ class PipelineModule(lightning.LightningModule):
         checkpoint[pipelines.KEY] = pipelines.header(self.pipeline)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        pipelines.from_checkpoint(checkpoint, "the checkpoint")
-        stored = {name: value.shape for name, value in checkpoint["state_dict"].items()}
-        if stored != {name: value.shape for name, value in self.state_dict().items()}:
-            raise ValueError("the checkpoint is of another pipeline: resume with its own config")
-        # Lightning would restore the stored step size over one that was set anew.
-        for optimizer, schedule in zip(
-            checkpoint.get("optimizer_states", ()),
-            checkpoint.get("lr_schedulers", ()),
-            strict=False,
-        ):
-            (group,), first = optimizer["param_groups"], self.hparams["learning_rate"]
-            group["lr"] *= first / group["initial_lr"]
-            group["initial_lr"], schedule["base_lrs"] = first, [first]
+        resuming.require_same_method(checkpoint, self.pipeline)
+        resuming.set_learning_rate(checkpoint, self.hparams["learning_rate"])
+        resuming.reopen_epoch(checkpoint)
 
-    def _run(self, method: Method, batch: Batch, fuse: bool = False) -> Tensor:
-        """The objective of each network, averaged over the slots of its trajectory."""
-        slot, design, scores = self._slot(method, batch.streams), None, []
-        for index, draw in enumerate(batch.slots):
-            if design is not None and index % self.hparams["truncation"] == 0:
-                design = design.detach()
-            draw = self._in_precision(draw)
-            max_power = batch.max_power.to(draw.csi.noise_power)
-            arguments = (draw, design, max_power, index < len(batch.slots) - 1)
-            networks = draw.csi.batch_shape
-            score, *rest = self._vectorize(slot, networks, *arguments) if fuse else slot(*arguments)
-            design = rest[0] if rest else None
-            scores.append(score)
-        return torch.stack(scores).mean(0)
+    def _loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """A task's loss, and its mean objective after the last round."""
+        shares = self.hparams["round_weights"]
+        outcome = self._run("learned", batch, shares is not None, self._vectorize)
+        losses = outcome.loss()
+        if not losses.requires_grad:
+            raise ValueError("no gradient leads from the method's precoder to its parameters")
+        shares = losses.new_tensor(shares or [1.0])[: len(losses)]
+        if len(shares) < len(losses) or not shares.any():
+            raise ValueError(f"round_weights has no weights for a task's {len(losses)} rounds")
+        return losses @ shares / shares.sum(), outcome.objective[:, -1].mean()
 
-    def _slot(self, method: Method, streams: int) -> "_Slot":
-        method = copy.copy(method)  # It shares the parameters.
-        method.streams = streams
-        after_combiner = isinstance(self.pipeline.receiver, FDPMReceiver)
-        return _Slot(method, self.hparams["objective"], self.power_model, after_combiner)
+    def _run(
+        self, name: str, batch: Batch, every_round: bool = False, fused: Vectorizer | None = None
+    ) -> scoring.Outcome:
+        slot, truncation = self._lineup.slot(name, batch.task), self.hparams["truncation"]
+        return scoring.run(slot, batch, self._like(), truncation, every_round, fused)
 
-    def _in_precision(self, draw: Draw) -> Draw:
-        csi = draw.csi.to(self.device, self.dtype)
-        return Draw(draw.channel.to(csi.h), csi)
+    def _like(self) -> Tensor:
+        return torch.empty(0, dtype=self.dtype, device=self.device)  # type: ignore[arg-type]
 
 
 def require_full_precision(precision: str | int) -> None:
@@ -227,27 +265,32 @@ def require_full_precision(precision: str | int) -> None:
         )
 
 
-class _Slot(nn.Module):
-    """Designs and scores one slot, so that both fuse into one program."""
+def _as_module(method: Any) -> nn.Module:
+    if not isinstance(method, nn.Module):
+        raise TypeError(f"method must be a module that you have built, not {method!r}")
+    if isinstance(method, Fused):
+        raise TypeError("pass the method itself, and fuse=True, in place of fuse(method)")
+    return method
 
-    def __init__(
-        self, method: Method, objective: Objective, power_model: PowerModel, after_combiner: bool
-    ) -> None:
-        super().__init__()
-        self.method, self.objective = method, objective
-        self.power_model, self.after_combiner = power_model, after_combiner
 
-    def forward(
-        self, draw: Draw, design: Design | None, max_power: Tensor, keep_design: bool
-    ) -> tuple[Any, ...]:
-        design = self.method(draw.csi, design, channel=draw.channel, max_power=max_power)
-        score = self.score(draw, design)
-        if self.after_combiner:
-            score = (score + self.score(draw, design, design.combiner)) / 2
-        return (score, design) if keep_design else (score,)
+def _freeze(method: nn.Module, names: Sequence[str]) -> None:
+    parts: dict[str, nn.Module | None] = dict(method.named_modules())
+    stages = [name for name in ("outer", "inner", "power", "receiver") if hasattr(method, name)]
+    for name in names:
+        if name not in parts:
+            children = [child for child, _ in method.named_children()]
+            checks.require_choice(name, dict.fromkeys(stages + children), "part to freeze")
+        (parts.get(name) or nn.Module()).requires_grad_(False)
+    if not any(parameter.requires_grad for parameter in method.parameters()):
+        cause = "every stage is frozen" if names else "the method has no parameters (learn=True?)"
+        raise ValueError(f"{cause}, so there is nothing to train")
 
-    def score(self, draw: Draw, design: Design, combiner: Tensor | None = None) -> Tensor:
-        link = (draw.channel, design.precoder, draw.csi.noise_power)
-        if self.objective == "rate":
-            return metrics.rate(*link, combiner=combiner).sum(-1).mean(-1)
-        return metrics.energy_efficiency(*link, combiner=combiner, power_model=self.power_model)
+
+def _check_round_weights(method: nn.Module, shares: list[float] | None) -> None:
+    if shares is None:
+        return
+    checks.require_positive(shares, "round_weights", or_zero=True)
+    if not isinstance(method, Method):
+        raise ValueError("round_weights needs the rounds of a torchia.Method")
+    if len(shares) != method.rounds:
+        raise ValueError(f"round_weights has {len(shares)} entries for {method.rounds} rounds")

@@ -1,0 +1,30 @@
+import re
+import runpy
+
+import pytest
+from helpers import ROOT
+
+from torchia.experiments import read_results
+
+
+def printed(name, capsys):
+    runpy.run_path(ROOT / f"examples/{name}.py", run_name="__main__")
+    return [float(number) for number in re.findall(r": +(\d+\.\d+)", capsys.readouterr().out)]
+
+
+def test_the_scheduler_serves_the_users_that_equal_weights_starve(capsys):
+    equal, fair = printed("scheduler", capsys)
+    assert fair > 0.1 > 5 * equal
+
+
+def test_learned_phases_beat_random_ones(capsys):
+    random, learned = printed("reflecting_surface", capsys)
+    assert learned > 1.5 * random
+
+
+def test_the_trained_graph_network_nears_wmmse_in_a_sweep(cli, tmp_path, capsys):
+    printed("graph_network", capsys)
+    (table,) = tmp_path.glob("runs/graph_network*/results.csv")
+    rate = {row.method: row.mean for row in read_results(table) if row.value == 42}
+    assert rate["graph network"] > 1.03 * rate["full power"]
+    assert rate["graph network"] == pytest.approx(rate["WMMSE"], rel=0.05)

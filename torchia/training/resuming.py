@@ -1,0 +1,46 @@
+"""What a checkpoint needs before Lightning goes on from it."""
+
+from typing import Any
+
+from torch import nn
+
+from torchia.files import descriptions, pipelines
+
+
+def require_same_method(checkpoint: dict[str, Any], method: nn.Module) -> None:
+    stored = pipelines.from_checkpoint(checkpoint, "the checkpoint")
+    changes = descriptions.differences(stored.description, descriptions.describe(method))
+    other_class = next((path for path in changes if path.endswith("class")), None)
+    if reason := pipelines.misfit(method, stored.tensors) or other_class:
+        raise ValueError(
+            f"the checkpoint is of another pipeline ({reason}): resume with its own config"
+        )
+
+
+def set_learning_rate(checkpoint: dict[str, Any], first: float) -> None:
+    """Lightning would restore the stored step size over one that was set anew."""
+    optimizers = checkpoint.get("optimizer_states", ())
+    for optimizer, schedule in zip(optimizers, checkpoint.get("lr_schedulers", ()), strict=False):
+        (group,) = optimizer["param_groups"]
+        group["lr"] *= first / group["initial_lr"]
+        group["initial_lr"], schedule["base_lrs"] = first, [first]
+
+
+def reopen_epoch(checkpoint: dict[str, Any]) -> None:
+    """Place a run that had closed an epoch just before its next step, so that none is skipped.
+
+    Lightning counts an epoch that ``max_steps`` cut short as whole. And with ``max_steps`` set, it
+    counts a whole epoch's batches for the next epoch too.
+    """
+    loop = checkpoint.get("loops", {}).get("fit_loop")
+    if loop is None:
+        return
+    batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
+    started = epochs["current"]["started"]
+    if not started or epochs["current"]["processed"] < started:
+        return
+    closed = started if batches["is_last_batch"] else started - 1
+    for counts in epochs.values():
+        counts.update(ready=closed + 1, started=started, processed=closed, completed=closed)
+    if batches["is_last_batch"]:
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)

@@ -1,0 +1,165 @@
+"""A method's score on a batch: it designs on the estimate, and is judged on the truth."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchia import checks, metrics
+from torchia.channels import Draw
+from torchia.checks import TensorLike
+from torchia.fusion.vectorize import Vectorizer
+from torchia.methods.method import Method
+from torchia.network.records import CSI, Design
+from torchia.pipeline import Pipeline
+from torchia.problem import Limit, Objective
+from torchia.problem.limits import scaled_as_a_whole
+from torchia.problem.problem import Problem
+from torchia.training.tasks import Batch
+
+SHORTFALL_PENALTY = 4.0
+
+
+class Outcome(NamedTuple):
+    """For each network and scored round, ``[n, rounds]``."""
+
+    objective: Tensor
+    shortfall: Tensor
+    """The share of the least rate that a user lacks, averaged over the users."""
+
+    def loss(self) -> Tensor:
+        """−ln(mean objective) for each round, so that tasks of very different rates count alike."""
+        mean, size = self.objective.mean(0), self.objective.detach().abs().mean(0)
+        # In this form it also rises with an objective that is negative, or of both signs.
+        logarithm = mean.detach().sign() * size.log() + (mean - mean.detach()) / size
+        return SHORTFALL_PENALTY * self.shortfall.mean(0) - logarithm
+
+
+class Judge(nn.Module):
+    """Scores a design on the true channel."""
+
+    def __init__(self, objective: Objective, min_rate: Any, after_combiner: bool) -> None:
+        super().__init__()
+        self.objective, self.min_rate, self.after_combiner = objective, min_rate, after_combiner
+
+    def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
+        truth = draw.csi.replace(h=draw.channel).exact()
+        score = self.objective.measure(truth, design.precoder, weights)
+        if self.after_combiner:  # The log-det rate does not depend on the combiner.
+            heard = self.objective.measure(truth, design.precoder, weights, design.combiner)
+            score = (score + heard) / 2
+        if not self.min_rate:
+            return score, torch.zeros_like(score)
+        rate = metrics.rate(truth.h, design.precoder, truth.noise_power, band=truth.band)
+        least = checks.expand_real(self.min_rate, rate.shape, rate, "min_rate")
+        lacking = (least - rate).relu() / torch.where(least > 0, least, 1)
+        return score, lacking.mean((-2, -1))
+
+
+class Slot(nn.Module):
+    """Designs and scores one slot, so that both fuse into one program."""
+
+    def __init__(self, method: nn.Module, judge: Judge, limits: Sequence[Limit]) -> None:
+        super().__init__()
+        self.method, self.judge, self.limits = method, judge, limits
+
+    def forward(
+        self,
+        draw: Draw,
+        design: Design | None,
+        max_power: Tensor,
+        weights: Tensor | None,
+        *,
+        every_round: bool = False,
+        keep_design: bool = True,
+    ) -> tuple[Any, ...]:
+        designs = self._design(draw, design, max_power, weights, every_round)
+        own = self.method.weights if isinstance(self.method, Method) else 1.0
+        held = [self._within_limits(draw.csi, design, max_power) for design in designs]
+        scores = [self.judge(draw, design, own if weights is None else weights) for design in held]
+        objective, shortfall = (torch.stack(part, -1) for part in zip(*scores, strict=True))
+        return (objective, shortfall, designs[-1]) if keep_design else (objective, shortfall)
+
+    def _design(
+        self,
+        draw: Draw,
+        previous: Design | None,
+        max_power: Tensor,
+        weights: Tensor | None,
+        every_round: bool,
+    ) -> list[Design]:
+        name = type(self.method).__name__
+        offered = {"max_power": max_power} | ({} if weights is None else {"weights": weights})
+        if isinstance(self.method, Pipeline):  # Only its receiver sees the truth.
+            offered["channel"] = draw.channel
+        taken = inspect.getfullargspec(self.method.forward)
+        if taken.varkw is None:
+            offered = {key: x for key, x in offered.items() if key in taken.args + taken.kwonlyargs}
+        if weights is not None and "weights" not in offered:
+            raise TypeError(f"a task has users' weights, but {name}.forward takes no weights=")
+        positional = [arg for arg in taken.args[2:] if arg not in ("max_power", "weights")]
+        warm = previous is not None and (positional or taken.varargs)
+        call: Any = self.method.history if every_round else self.method
+        result = call(*((draw.csi, previous) if warm else (draw.csi,)), **offered)
+        designs = result if every_round else [result]
+        if not isinstance(designs[-1], Design):
+            raise TypeError(f"{name} must return a Design, not {type(designs[-1]).__name__}")
+        return designs
+
+    def _within_limits(self, csi: CSI, design: Design, max_power: Tensor) -> Design:
+        """A plain module may radiate what it likes, and would learn to."""
+        if isinstance(self.method, Method):
+            return design
+        problem = Problem(self.judge.objective, 1.0, design.power.shape[-1], limits=self.limits)
+        state = problem.state(csi, max_power, None)
+        return scaled_as_a_whole(self.limits, csi, design.replace(state=state))
+
+
+def run(
+    slot: Slot,
+    batch: Batch,
+    like: Tensor,
+    truncation: int,
+    every_round: bool = False,
+    vectorize: Vectorizer | None = None,
+) -> Outcome:
+    """The scores, averaged over a trajectory's slots, in the precision and place of ``like``."""
+    *_, max_power, weights = first_slot(batch, like)
+    design, scores = None, []
+    for index, draw in enumerate(batch.slots):
+        if design is not None and index % truncation == 0:
+            design = design.detach()
+        arguments = (_in_precision(draw, like), design, max_power, weights)
+        options = {"every_round": every_round, "keep_design": index < len(batch.slots) - 1}
+        if vectorize is None:
+            objective, shortfall, *rest = slot(*arguments, **options)
+        else:
+            networks = draw.csi.batch_shape
+            objective, shortfall, *rest = vectorize(slot, networks, *arguments, **options)
+        design = rest[0] if rest else None
+        scores.append((objective, shortfall))
+    return Outcome(*(torch.stack(part).mean(0) for part in zip(*scores, strict=True)))
+
+
+def first_slot(batch: Batch, like: Tensor) -> tuple[Draw, None, Tensor, Tensor | None]:
+    """The arguments of a `Slot` for a cold start."""
+    weights = None if batch.weights is None else batch.weights.to(like)
+    return _in_precision(batch.slots[0], like), None, batch.max_power.to(like), weights
+
+
+def warn_of_excess(method: nn.Module, design: Design, draw: Draw, max_power: Tensor) -> None:
+    radiated = metrics.radiated_power(design.precoder, band=draw.csi.band)
+    if (excess := float((radiated / max_power).max())) > 1.001:
+        warnings.warn(
+            f"{type(method).__name__} radiates up to {excess:.3g} times the budget, so training "
+            "scores it scaled down: let its forward take max_power=, and keep to that",
+            stacklevel=2,
+        )
+
+
+def _in_precision(draw: Draw, like: Tensor) -> Draw:
+    csi = draw.csi.to(like.device, like.dtype)
+    return Draw(draw.channel.to(csi.h), csi)

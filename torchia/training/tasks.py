@@ -1,0 +1,207 @@
+"""What a training step is made of: a kind of network, and the problem that is posed in it."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia import checks
+from torchia.channels import Draw, Rayleigh, Scenario
+from torchia.files.reader import FileOptions
+from torchia.metrics import dbm_to_watts
+from torchia.problem import AntennaLimit, Objective
+from torchia.problem.objectives import as_objective
+
+Range = float | tuple[float, float]
+PASSED_ON = (
+    *("objective", "rounds", "outer_dim", "min_rate"),
+    *("analog", "statistical", "starts", "group_size"),
+)
+
+
+@dataclass
+class Task(FileOptions):
+    """One kind of network to train on.
+
+    The keys from ``objective`` on replace the model's own for this task. The weights are shared.
+
+    Args:
+        scenario: What to simulate, unless there is a ``file``.
+        file: A file of channel estimates. The true channel is the estimate plus an error of the
+            file's variance. A fifth of its drops is kept for validation, and a time axis gives
+            trajectories. ``key``, ``axes`` and the like say how to read it.
+        max_power_dbm: Each network's budget, or the range from which it is drawn.
+        error: ε, or the range from which each batch's is drawn; by default the scenario's own. With
+            a file, its channels then count as true, and estimates are drawn from them.
+        streams: d.
+        slots: The length of a trajectory. Each slot after the first starts warm.
+        batch_size: Networks in each step.
+        weight: The task's share of the loss.
+        vary: Settings of the scenario, each with the values from which a batch's is drawn.
+        gain_spread_db: The standard deviation of a log-normal factor on each link's gain.
+        weight_spread_db: The standard deviation of the users' log-normal weights.
+        objective: ee, rate, pf, maxmin, or an `Objective`.
+        rounds: The count of rounds.
+        outer_dim: m, or 0 to leave the model's outer stage out.
+        min_rate: The bit/s/Hz that each user must get.
+        max_antenna_power_dbm: A limit on each antenna.
+        antenna_group_size: How many adjacent antennas share that limit.
+        statistical: Whether the outer stage follows the scenario's covariances.
+        user_weights: Fixed weights for the users of each cell.
+        analog: Whether the outer beamformer's entries have one modulus.
+        starts: How many starts each network chooses from.
+        group_size: How many subbands share a precoder.
+
+    Example:
+        >>> Task(Rayleigh(cells=7), max_power_dbm=(26, 46), error=(0.0, 0.2)).scenario.cells
+        7
+    """
+
+    scenario: Scenario = field(default_factory=Rayleigh)
+    file: str | None = None
+    max_power_dbm: Range = (42.0, 42.0)
+    error: Range | None = None
+    streams: int = 1
+    slots: int = 1
+    batch_size: int = 64
+    weight: float = 1.0
+    _: KW_ONLY
+    vary: dict[str, list[Any]] = field(default_factory=dict)
+    gain_spread_db: float = 0.0
+    weight_spread_db: float = 0.0
+    objective: Objective | str | None = None
+    rounds: int | None = None
+    outer_dim: int | None = None
+    min_rate: float | None = None
+    max_antenna_power_dbm: float | None = None
+    antenna_group_size: int = 1
+    statistical: bool | None = None
+    user_weights: list[float] | None = None
+    analog: bool | None = None
+    starts: int | None = None
+    group_size: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("streams", "slots", "batch_size"):
+            checks.require_count(getattr(self, name), name)
+        checks.require_positive(self.weight, "weight")
+        for name in ("gain_spread_db", "weight_spread_db"):
+            checks.require_positive(getattr(self, name), name, or_zero=True)
+        if self.file is None:
+            self._check_scenarios()
+        elif self.scenario != Rayleigh() or self.vary:
+            raise ValueError("give a file or a scenario, not both")
+        problem_of(self)
+        if self.user_weights is not None and self.weight_spread_db:
+            raise ValueError("give user_weights or weight_spread_db, not both")
+        checks.require_positive(self.user_weights or 1.0, "user_weights", or_zero=True)
+        if self.objective is not None:
+            as_objective(self.objective)
+        low, high = _ends(self.max_power_dbm)
+        if not -100 <= low <= high <= 100:
+            raise ValueError(
+                f"max_power_dbm must be a rising pair within ±100: {self.max_power_dbm}"
+            )
+        low, high = _ends(self.error or 0.0)
+        if not 0 <= low <= high < 1:
+            raise ValueError(f"error must be a rising pair in [0, 1), but is {self.error}")
+
+    def _check_scenarios(self) -> None:
+        checks.networks_per_chunk(self.scenario.shape)
+        site_limits(self)
+        settings = [setting.name for setting in dataclasses.fields(self.scenario)]
+        for name, values in self.vary.items():
+            checks.require_choice(name, settings, "setting to vary")
+            checks.require_count(len(values), f"the count of values for {name}")
+            for value in values:
+                dataclasses.replace(self.scenario, **{name: value})
+
+
+def problem_of(source: Any) -> dict[str, Any]:
+    """The method's arguments that a task, or anything with some of its keys, asks for."""
+    settings = {name: getattr(source, name, None) for name in PASSED_ON}
+    if getattr(source, "streams", 1) != 1:
+        settings["streams"] = source.streams
+    if source.max_antenna_power_dbm is not None:
+        checks.require_dbm(source.max_antenna_power_dbm, "max_antenna_power_dbm")
+        watts = dbm_to_watts(source.max_antenna_power_dbm)
+        settings["limits"] = (AntennaLimit(watts, source.antenna_group_size),)
+    elif source.antenna_group_size != 1:
+        raise ValueError("antenna_group_size needs its limit, max_antenna_power_dbm")
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def site_limits(task: Task) -> tuple[AntennaLimit, ...]:
+    """The access points of a cell-free network share the budget equally."""
+    sites, (low, high) = task.scenario.sites, _ends(task.max_power_dbm)
+    if sites == 1:
+        return ()
+    if low != high or task.vary.keys() & {"access_points", "transmit_antennas"}:
+        raise ValueError("a cell-free task needs one max_power_dbm, and one size of site")
+    return (AntennaLimit(dbm_to_watts(low) / sites, task.scenario.transmit_antennas // sites),)
+
+
+def draw_error(task: Task, generator: torch.Generator) -> float | None:
+    return None if task.error is None else float(_uniform(task.error, 1, generator))
+
+
+def simulate(task: Task, count: int, generator: torch.Generator) -> list[Draw]:
+    error = draw_error(task, generator)
+    changes: dict[str, Any] = {} if error is None else {"error": error}
+    for name, values in task.vary.items():
+        changes[name] = values[int(torch.randint(len(values), (), generator=generator))]
+    scenario = dataclasses.replace(task.scenario, **changes) if changes else task.scenario
+    return list(scenario.trajectory(count, task.slots, generator))
+
+
+class Batch:
+    """One task's networks, with each one's budget ``[n, 1]`` and users' weights ``[n, B, K]``.
+
+    It is no container, so that Lightning leaves its precision and device to the module.
+    """
+
+    def __init__(
+        self, task: Task, index: int, slots: list[Draw], generator: torch.Generator
+    ) -> None:
+        count, (cells, users) = len(slots[0].channel), slots[0].channel.shape[-5:-3]
+        self.task, self.index, self.slots = task, index, slots
+        self.max_power = dbm_to_watts(_uniform(task.max_power_dbm, count, generator))[:, None]
+        self.weights: Tensor | None = None
+        if task.user_weights is not None:
+            shape = (count, cells, users)
+            self.weights = checks.expand_real(
+                task.user_weights, shape, self.max_power, "user_weights"
+            )
+        if task.weight_spread_db:
+            weights = _log_normal(task.weight_spread_db, (count, cells, users), generator)
+            self.weights = weights / weights.mean((-2, -1), keepdim=True)
+        if task.gain_spread_db:
+            gain = _log_normal(task.gain_spread_db, (count, cells, users, cells), generator)
+            self.slots = [_shadowed(draw, gain) for draw in slots]
+        self.seed = generator.initial_seed()
+
+
+def _shadowed(draw: Draw, gain: Tensor) -> Draw:
+    csi = draw.csi
+    changes = {}
+    if csi.covariance is not None:
+        changes["covariance"] = csi.covariance * gain[..., None, None]
+    gain = gain[:, None] if csi.band else gain
+    amplitude = gain.sqrt()[..., None, None]
+    csi = csi.replace(h=csi.h * amplitude, error_variance=csi.error_variance * gain, **changes)
+    return Draw(draw.channel * amplitude, csi)
+
+
+def _ends(bounds: Range) -> tuple[float, float]:
+    return (bounds, bounds) if isinstance(bounds, int | float) else bounds
+
+
+def _uniform(bounds: Range, count: int, generator: torch.Generator) -> Tensor:
+    low, high = _ends(bounds)
+    return low + (high - low) * torch.rand(count, generator=generator)
+
+
+def _log_normal(spread_db: float, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return 10 ** (spread_db / 10 * torch.randn(shape, generator=generator))

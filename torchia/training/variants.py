@@ -1,0 +1,61 @@
+"""One method posed for several problems, with one set of parameters."""
+
+import copy
+from typing import Any
+
+from torch import nn
+
+from torchia.files import descriptions
+
+SCORED = ("objective", "power_model", "limits", "min_rate")
+"""Settings that training enforces by itself, so that a method need not take them."""
+
+
+def posed(method: nn.Module, settings: dict[str, Any], strict: bool = True) -> nn.Module:
+    """A twin of ``method`` that shares its parameters, with other settings in it and its parts."""
+    if not settings:
+        return method
+    taken = set(SCORED)
+    if settings.get("outer_dim") == 0:
+        settings = {name: x for name, x in settings.items() if name != "outer_dim"}
+        settings |= {"outer": None} if getattr(method, "outer", None) is not None else {}
+    twin = _twin(method, settings, taken)
+    if strict:
+        descriptions.require_taken(settings, taken, type(method).__name__)
+    return twin
+
+
+def _twin(part: nn.Module, settings: dict[str, Any], taken: set[str]) -> nn.Module:
+    cls = type(part)
+    built_in = descriptions.is_built_in(cls)
+    names = descriptions.parameters_of(cls) if built_in else [*vars(part), *part._modules]
+    changes = {name: settings[name] for name in names if name in settings}
+    taken.update(changes)
+    for name, child in part.named_children():
+        if name in names and name not in changes and _is_posable(child):
+            twin = _twin(child, descriptions.for_part(name, settings), taken)
+            changes |= {} if twin is child else {name: twin}
+    if not changes:
+        return part
+    if not built_in:  # Its constructor may be dear, or draw random numbers.
+        twin = copy.copy(part)
+        twin._modules = dict(part._modules)
+        given = getattr(part, descriptions.GIVEN, {})
+        vars(twin)[descriptions.GIVEN] = {k: x for k, x in given.items() if k not in changes}
+        for name, value in changes.items():
+            (twin._modules if name in twin._modules else vars(twin))[name] = value
+        return twin
+    twin = cls(**{name: getattr(part, name) for name in names} | changes)
+    theirs = dict(part.named_parameters())
+    for path, _ in list(twin.named_parameters()):
+        if path in theirs:
+            owner, _, name = path.rpartition(".")
+            setattr(twin.get_submodule(owner), name, theirs[path])
+    if hasattr(part, "checkpointing"):
+        twin.checkpointing = part.checkpointing
+    return twin.train(part.training)
+
+
+def _is_posable(module: nn.Module) -> bool:
+    """PyTorch's own layers have attributes such as ``dim``, which mean something else."""
+    return not type(module).__module__.startswith("torch.")
