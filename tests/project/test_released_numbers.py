@@ -9,6 +9,8 @@ import torchia
 
 STORED = ROOT / "tests/stored/v1"
 PINNED = dict(np.load(STORED / "precoders.npz"))
+# Here the tracker is far from converged: scaling h by 1 + 1e-15 moved the release's result by 0.04.
+CHAOTIC = {"presets/paper:1": 0.1}
 
 
 @pytest.mark.parametrize("case", sorted(name for name in PINNED if ":" in name))
@@ -23,7 +25,7 @@ def test_the_precoders_are_those_released(case):
     design = None
     for h, expected in zip(PINNED["h"], PINNED[case], strict=True):
         design = method(torchia.CSI(h, PINNED["error_variance"]), design)
-        np.testing.assert_allclose(design.precoder, expected, atol=1e-5)
+        np.testing.assert_allclose(design.precoder, expected, atol=CHAOTIC.get(case, 1e-5))
 
 
 @pytest.mark.parametrize(

@@ -41,9 +41,9 @@ def test_geodesic_and_transport_match_their_svd_forms():
     turn = values * angle / direction.norm()
     expected = (point @ right.mH * turn.cos() + left * turn.sin()) @ right
     velocity = left * turn.cos() - point @ right.mH * turn.sin()
-    carried = path.transport(angle, other)
+    carried = path.transport(path.coordinates(angle)[1], other)
     torch.testing.assert_close(path.follow(angle), expected)
-    torch.testing.assert_close(carried[0], velocity * values @ right)
+    torch.testing.assert_close(carried[0] * path.speed, velocity * values @ right)
     torch.testing.assert_close(carried[1], other + (velocity - left) @ left.mH @ other)
 
 

@@ -1,13 +1,18 @@
 """Hermitian eigenvectors with a fixed phase and a gradient that survives repeated eigenvalues.
 
 PyTorch's own backward divides by every gap and rejects losses that depend on a phase. Here the
-decomposition is detached, and first-order perturbation theory puts the gradient back.
+decomposition is detached, and perturbation theory puts the first and second derivatives back.
 """
 
 import torch
 from torch import Tensor
 
-from torchia.algebra import linalg
+from torchia.algebra import derivatives, linalg
+
+MAX_BATCH = 2**14
+"""The most matrices in one call, since CUDA's batched solver fails somewhere above 32,000."""
+SQUARINGS = 18
+"""They part eigenvalues that differ by 0.01%. Closer ones mix, at a loss as small."""
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -19,20 +24,27 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
         return _eigh_2x2(matrix)
     spoilt = (matrix.real * 0).sum((-2, -1))[..., None]
     # LAPACK would raise for the whole batch.
-    values, vectors = torch.linalg.eigh(torch.where(spoilt[..., None] == 0, matrix, 0.0))
+    values, vectors = _eigh_in_chunks(matrix.masked_fill(spoilt[..., None] != 0, 0.0))
     return values + spoilt, vectors + spoilt[..., None]
+
+
+def _eigh_in_chunks(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if matrix.shape[:-2].numel() <= MAX_BATCH:
+        return torch.linalg.eigh(matrix)
+    chunks = map(torch.linalg.eigh, matrix.flatten(end_dim=-3).split(MAX_BATCH))
+    values, vectors = map(torch.cat, zip(*chunks, strict=True))
+    return values.view(matrix.shape[:-1]), vectors.view(matrix.shape)
 
 
 def _eigh_2x2(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The closed form, many times faster than a LAPACK call for each matrix."""
     scaled = linalg.rescale(matrix)
     half_gap, corner = (scaled[..., 0, 0].real - scaled[..., 1, 1].real) / 2, scaled[..., 1, 0]
-    pivot = half_gap.abs() + (half_gap * half_gap + linalg.abs2(corner)).sqrt()
+    pivot = half_gap.abs() + torch.addcmul(linalg.abs2(corner), half_gap, half_gap).sqrt()
     tangent = linalg.divide(corner, pivot)
     cosine = (1 + linalg.abs2(tangent)).rsqrt()
-    sine = tangent * cosine
-    top = torch.where(half_gap >= 0, cosine, sine.conj())
-    bottom = torch.where(half_gap >= 0, sine, cosine)
+    sine, ordered = tangent * cosine, half_gap >= 0
+    top, bottom = torch.where(ordered, cosine, sine.conj()), torch.where(ordered, sine, cosine)
     vectors = torch.stack([-bottom.conj(), top, top.conj(), bottom], -1).unflatten(-1, (2, 2))
     shift = (tangent.conj() * matrix[..., 1, 0]).real
     first, second = matrix[..., 0, 0].real, matrix[..., 1, 1].real
@@ -49,20 +61,51 @@ def dominant(matrix: Tensor, count: int, *, subspace: bool = False) -> Tensor:
     matrix = linalg.rescale(matrix)
     values, vectors = (part.flip(-1) for part in eigh(matrix))
     kept = vectors[..., :count]
-    if matrix.requires_grad:
-        first = count if subspace else 0
-        others = vectors[..., first:]
-        gap = values[..., None, :count] - values[..., first:, None]
-        inverse_gap = gap / (gap * gap + (64 * linalg.epsilon(gap)) ** 2)
-        change = matrix - matrix.detach()
-        kept = kept + others @ (inverse_gap * (others.mH @ change @ kept))
+    if derivatives.is_tracked(matrix):
+        kept = _perturb(matrix - matrix.detach(), values, vectors, count, subspace)
     return kept if subspace else _fix_phase(kept)
+
+
+def _perturb(change: Tensor, values: Tensor, vectors: Tensor, count: int, subspace: bool) -> Tensor:
+    """The first ``count`` eigenvectors, to second order in a ``change`` of their matrix."""
+    first = count if subspace else 0
+    kept, others = vectors[..., :count], vectors[..., first:]
+    gap = values[..., None, :count] - values[..., first:, None]
+    inverse_gap = gap / (gap * gap + (64 * linalg.epsilon(gap)) ** 2)
+    # The vectors of a subspace move as one, while single vectors each move alone.
+    together = 1.0 if subspace else linalg.eye(count, gap)
+
+    push = change @ kept
+    move = others @ (inverse_gap * (others.mH @ push))
+    push = push + change @ move - move @ (together * (kept.mH @ push))
+    shrink = kept @ (together * (move.mH @ move)) / 2
+    return kept + others @ (inverse_gap * (others.mH @ push)) - shrink
+
+
+def principal(gram: Tensor, count: int) -> Tensor:
+    """`dominant` for a semidefinite matrix, by squarings, since ``eigh`` waits for the host."""
+    if gram.shape[-1] <= 2:
+        return dominant(gram, count)
+    # The shift ranks directions that are left above the rounding errors of those taken out.
+    rest = linalg.add_identity(linalg.rescale(gram), 64 * linalg.epsilon(gram))
+    columns: list[Tensor] = []
+    for start in linalg.generic_columns(gram[..., :count]).split(1, -1):
+        if columns:
+            for _ in range(2):  # From both sides.
+                rest = (rest - columns[-1] * (columns[-1].mH @ rest)).mH
+        power = rest
+        for index in range(SQUARINGS):
+            power = linalg.rescale(power) if index % 3 == 0 else power
+            power = power @ power.mH
+        power = linalg.rescale(power)
+        columns.append(linalg.normalize(power @ (power @ start)))
+    return _fix_phase(linalg.orthonormalize(torch.cat(columns, -1))) if count > 1 else columns[0]
 
 
 def as_minor_subspace(matrix: Tensor, basis: Tensor) -> Tensor:
     """``basis`` unchanged, with the gradient that it has if it spans the exact minor subspace."""
     basis = basis.detach()
-    if not matrix.requires_grad:
+    if not derivatives.is_tracked(matrix):
         return basis
     exact = dominant(-matrix, basis.shape[-1], subspace=True)
     return basis + (exact - exact.detach()) @ (exact.detach().mH @ basis)
@@ -79,7 +122,7 @@ def dominant_generalized(numerator: Tensor, denominator: Tensor, count: int) -> 
 def singular_vectors(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` dominant left and right singular vectors of a matrix with few rows."""
     matrix = linalg.rescale(matrix)
-    left = dominant(matrix @ matrix.mH, count)
+    left = principal(matrix @ matrix.mH, count)
     return left, linalg.orthonormalize(matrix.mH @ left)
 
 

@@ -4,7 +4,7 @@ The textbook geodesic needs an SVD of its direction Θ, whose gradient is singul
 sines and cosines are instead the series c_j(S) = Σ_k (−S)^k / (2k + j)! in S = τ²ΘᴴΘ.
 """
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -21,50 +21,57 @@ def project(point: Tensor, vector: Tensor) -> Tensor:
 
 
 class Geodesic:
-    """The geodesic from ``point`` along a tangent ``direction``, measured by the angle ‖τΘ‖."""
+    """The geodesic from ``point`` along a tangent ``direction``, measured by the angle ‖τΘ‖.
+
+    All of it lies in the span of the frame [F, Θ/‖Θ‖], so a move is a product with that frame.
+    """
 
     def __init__(self, point: Tensor, direction: Tensor) -> None:
-        self.point = point
         self.speed = linalg.norm(direction)
         self.heading = linalg.divide(direction, self.speed[..., None, None])
+        self.frame = torch.cat([point, self.heading], -1)
         self.gram = self.heading.mH @ self.heading
-        powers = [linalg.eye(point.shape[-1], point).expand_as(self.gram), self.gram]
-        while len(powers) < (7 if linalg.epsilon(point) > 1e-10 else 11):
-            powers.append(powers[-1] @ self.gram)
-        self.powers = torch.stack(powers, -3)
+        self.powers = [linalg.eye(point.shape[-1], point).expand_as(self.gram), self.gram]
+        while len(self.powers) < (7 if linalg.epsilon(point) > 1e-10 else 11):
+            self.powers.append(self.powers[-1] @ self.gram)
 
     def follow(self, angle: Tensor) -> Tensor:
         """F(τ), the point at ``angle``."""
-        return self.point @ self._series(angle, 0) + self.heading @ self._series(angle, 1)
+        return self.frame @ self.coordinates(angle)[0]
 
-    def transport(self, angle: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
-        """The geodesic's own direction and another ``tangent``, carried to ``angle``."""
-        turn = self.point @ self._series(angle, 1) + self.heading @ self._series(angle, 2)
-        direction = (self.heading - turn @ self.gram) * self.speed[..., None, None]
-        return direction, tangent - turn @ (self.heading.mH @ tangent)
+    def coordinates(self, angle: Tensor) -> tuple[Tensor, Tensor]:
+        """F(τ) in the frame, and in it the turn Fτc₁ + Θτ²c₂ that `transport` takes."""
+        angle = angle[..., None, None]
+        square = angle * angle
+        first = _series(self.powers, square, 1) * angle
+        second = _series(self.powers, square, 2) * (square / 2)
+        zeroth = self.powers[0] - self.gram @ second
+        stacked, size = torch.cat([zeroth, first, second], -2), self.gram.shape[-1]
+        return stacked[..., :-size, :], stacked[..., size:, :]
 
-    def trace_change(self, matrix: Tensor, product: Tensor, angles: Tensor) -> Tensor:
-        """How tr(FᴴΦF) changes at each of ``angles`` ``[..., trials]``, given the product ΦF.
+    def transport(self, turn: Tensor, tangent: Tensor) -> tuple[Tensor, Tensor]:
+        """The heading and another ``tangent``, carried along by the ``turn`` of `coordinates`."""
+        turn = self.frame @ turn
+        return self.heading - turn @ self.gram, tangent - turn @ (self.heading.mH @ tangent)
 
-        The change is a scalar series in the angle, so trials cost no matrix products, and it is
-        not the difference of two nearly equal traces.
+    def trace_change(self, slope: Tensor, bend: Tensor, angles: Tensor) -> Tensor:
+        """How tr(FᴴΦF) changes at each of ``angles`` ``[..., trials]``.
+
+        With Θ the heading, ``slope`` is ΘᴴΦF and ``bend`` is ΘᴴΦΘ − FᴴΦF·ΘᴴΘ. The change is a
+        scalar series in the angle, so trials cost no matrix products, and it is not the difference
+        of two nearly equal traces.
         """
-        slope = self.heading.mH @ product
-        bend = self.heading.mH @ (matrix @ self.heading) - (self.point.mH @ product) @ self.gram
-        slopes, bends = (
-            linalg.inner_product(self.powers, part[..., None, :, :]) for part in (slope, bend)
-        )
-        change, square = torch.zeros_like(angles), -4 * angles * angles
-        for k in reversed(range(slopes.shape[-1])):
-            odd = slopes[..., k, None] * (2 / math.factorial(2 * k + 1))
-            even = bends[..., k, None] * (2 / math.factorial(2 * k + 2))
-            change = change * square + odd + even * angles
-        return change * angles
+        parts = torch.stack([slope, bend], -3)[..., None, :, :]
+        traces = linalg.inner_product(torch.stack(self.powers, -3)[..., None, :, :, :], parts)
+        slopes, bends = (part.split(1, -1) for part in traces.unbind(-2))
+        square = 4 * angles * angles
+        return (2 * _series(slopes, square, 1) + angles * _series(bends, square, 2)) * angles
 
-    def _series(self, angle: Tensor, order: int) -> Tensor:
-        """angle^order · c_order(angle² · gram)."""
-        terms = [angle**order / math.factorial(order)]
-        square = -angle * angle
-        for k in range(1, self.powers.shape[-3]):
-            terms.append(terms[-1] * square / ((2 * k + order) * (2 * k + order - 1)))
-        return (self.powers * torch.stack(terms, -1)[..., None, None]).sum(-3)
+
+def _series(terms: Sequence[Tensor], square: Tensor, order: int) -> Tensor:
+    """Σ_k terms[k] · (−square)^k · order! / (2k + order)!, by Horner's rule."""
+    total = terms[-1]
+    for k in reversed(range(len(terms) - 1)):
+        last = 2 * k + order + 2
+        total = torch.addcmul(terms[k], total, square, value=-1 / (last * (last - 1)))
+    return total

@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_unary
 
 
 def epsilon(x: Tensor) -> float:
@@ -25,8 +26,8 @@ def abs2(x: Tensor) -> Tensor:
     if not x.is_complex():
         return x * x
     x = x.conj() if x.is_conj() else x  # vmap cannot take the imaginary part of a conjugated view.
-    real, imag = x.real, x.imag
-    return real * real + imag * imag
+    real, imag = torch.view_as_real(x).unbind(-1)
+    return torch.addcmul(real * real, imag, imag)
 
 
 def as_divisor(x: Tensor) -> Tensor:
@@ -46,26 +47,6 @@ def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator / as_divisor(denominator)
 
 
-def cap_gradient(x: Tensor) -> Tensor:
-    """x, with each entry of its gradient held below 10¹⁵, or 10¹²³ in double precision.
-
-    At an unstable fixed point, such as identical users at high SNR, the true derivative grows by
-    the SNR in every round, and would overflow.
-    """
-    if not x.requires_grad:
-        return x
-    cap = torch.finfo(x.dtype).max ** 0.4
-
-    def capped(gradient: Tensor | None) -> Tensor | None:
-        if gradient is None or not gradient.is_complex():
-            return None if gradient is None else gradient.clamp(-cap, cap)
-        return torch.view_as_complex(torch.view_as_real(gradient.resolve_conj()).clamp(-cap, cap))
-
-    x = x.view_as(x)
-    x.register_hook(capped)
-    return x
-
-
 def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
@@ -82,13 +63,15 @@ def trace(matrix: Tensor) -> Tensor:
 
 def add_identity(matrix: Tensor, scale: Tensor | float) -> Tensor:
     """matrix + scale · I, with one real scale for each matrix."""
-    scale = scale[..., None, None] if isinstance(scale, Tensor) else scale
-    return matrix + scale * eye(matrix.shape[-1], matrix.real)
+    identity = eye(matrix.shape[-1], matrix.real)
+    if isinstance(scale, Tensor):
+        return torch.addcmul(matrix, scale[..., None, None], identity)
+    return torch.add(matrix, identity, alpha=scale)
 
 
 def inner_product(a: Tensor, b: Tensor) -> Tensor:
-    """Re tr(AᴴB)."""
-    return (a.conj() * b).sum((-2, -1)).real
+    """Re tr(AᴴB), for two real or two complex matrices."""
+    return (_parts(a.resolve_conj()) * _parts(b.resolve_conj())).sum((-3, -2, -1))
 
 
 def norm(matrix: Tensor) -> Tensor:
@@ -105,7 +88,21 @@ def _parts(x: Tensor) -> Tensor:
 def rescale(matrix: Tensor) -> Tensor:
     """Divide by the largest entry, for a use that ignores scale and must not underflow."""
     largest = _parts(matrix.detach()).abs().amax((-3, -2, -1))[..., None, None]
-    return matrix * torch.threshold(largest, negligible(largest) ** 2, 1.0).reciprocal()
+    return matrix * _reciprocal(largest)
+
+
+def _reciprocal(size: Tensor) -> Tensor:
+    """1/size for a detached size, however small, and 1 for none."""
+    return torch.threshold(size, negligible(size) ** 2, 1.0).reciprocal()
+
+
+def inverse_norm(matrix: Tensor) -> Tensor:
+    """1/‖A‖ with no copy of a large A. Where its squares leave the range, a bound stands in."""
+    parts, axes = _parts(matrix), (-3, -2, -1)
+    largest = torch.maximum(parts.detach().amax(axes), -parts.detach().amin(axes))
+    scale = _reciprocal(largest)
+    size = torch.linalg.vector_norm(parts, dim=axes) * scale
+    return scale / size.clamp(0.5, 2 * max(matrix.shape[-2:]))
 
 
 def quadratic_form(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -116,11 +113,13 @@ def quadratic_form(matrix: Tensor, vectors: Tensor) -> Tensor:
 def generic_columns(like: Tensor) -> Tensor:
     """Fixed, independent unit columns that line up with no axis and no array response."""
     rows, columns = like.shape[-2:]
-    row = torch.arange(1, rows + 1, dtype=torch.float64, device=like.device)[:, None]
-    column = torch.arange(1, columns + 1, dtype=torch.float64, device=like.device)
-    phase = math.sqrt(2) * (row * column) ** 2 + math.sqrt(3) * row**3 * column
-    vectors = torch.polar(torch.ones_like(phase), phase) if like.is_complex() else phase.cos()
-    return (vectors / abs2(vectors).sum(0).sqrt()).to(like.dtype)
+    count = torch.arange(1, max(rows, columns) + 1, dtype=torch.float64, device=like.device)
+    row = count[:rows, None]
+    product = row * count[:columns]
+    phase = product * torch.add(math.sqrt(2) * product, row * row, alpha=math.sqrt(3))
+    if like.is_complex():
+        return torch.polar(phase.new_full((), rows**-0.5), phase).to(like.dtype)
+    return normalize(phase.cos()).to(like.dtype)
 
 
 def normalize(vectors: Tensor) -> Tensor:
@@ -131,17 +130,18 @@ def normalize(vectors: Tensor) -> Tensor:
 
 def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
     """Gram-Schmidt. A dependent column gives way to a new direction, or to zero if not complete."""
-    spare = generic_columns(vectors)
+    columns = rescale(vectors.mT[..., None])
+    least = epsilon(vectors) * abs2(columns).sum(-2, keepdim=True)
+    spares = generic_columns(vectors).split(1, -1)
     basis = vectors[..., :0]
 
     def residual(column: Tensor) -> Tensor:
         return column - basis @ (basis.mH @ column) if basis.shape[-1] else column
 
-    for index in range(vectors.shape[-1]):
-        column = rescale(vectors[..., index : index + 1])
+    for column, bound, spare in zip(columns.unbind(-3), least.unbind(-3), spares, strict=True):
         rest = residual(column)
-        independent = (norm(rest) > math.sqrt(epsilon(rest)) * norm(column))[..., None, None]
-        rest = torch.where(independent, rest, residual(spare[:, index : index + 1]))
+        independent = abs2(rest).sum(-2, keepdim=True) > bound
+        rest = torch.where(independent, rest, residual(spare))
         unit = normalize(residual(rest))  # One pass alone leaves rounding errors of √ε.
         basis = torch.cat([basis, unit if complete else unit * independent], -1)
     return basis
@@ -149,22 +149,24 @@ def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
 
 def polish(basis: Tensor) -> Tensor:
     """U(3I − UᴴU)/2: a Newton step that squares a small error in orthonormality."""
-    return 1.5 * basis - 0.5 * (basis @ (basis.mH @ basis))
+    return torch.add(1.5 * basis, basis @ (basis.mH @ basis), alpha=-0.5)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor of a semidefinite matrix, with the diagonal loaded only where it fails.
 
-    Loading every matrix would cost several percent of the rate at 60 dB in single precision.
+    In single precision, loading every matrix by even 4ε would cost 2% of the rate at 60 dB. So a
+    trial finds the failures. The fused path overrides this function, and needs no trial.
     """
-    size, eps = matrix.shape[-1], epsilon(matrix)
-    trial, info = torch.linalg.cholesky_ex(matrix.detach())
-    entries = diagonal(matrix.detach())
+    if has_torch_function_unary(matrix):
+        return handle_torch_function(cholesky, (matrix,), matrix)
+    size, eps, fixed = matrix.shape[-1], epsilon(matrix), matrix.detach()
+    trial, info = torch.linalg.cholesky_ex(fixed)
+    entries, pivots, least = diagonal(fixed), diagonal(trial), negligible(fixed) / eps
     # A pivot at the level of the rounding error is a failure that went unnoticed.
-    margin = (diagonal(trial) ** 2 - eps * entries).amin(-1)
-    sound = (info == 0) & (margin > negligible(margin))
-    total = entries.sum(-1)
-    load = 2 * (size + 2) * eps * torch.threshold(total, negligible(total) / eps, 1.0)
+    shortfall = torch.addcmul(entries, pivots, pivots, value=-1 / eps).amax(-1)
+    sound = (info == 0) & (shortfall < -least)
+    load = 2 * (size + 2) * eps * torch.threshold(entries.sum(-1), least, 1.0)
     return torch.linalg.cholesky_ex(add_identity(matrix, load.masked_fill(sound, 0.0))).L
 
 
@@ -185,14 +187,26 @@ def _solve_2x2(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Elimination by hand, since LAPACK takes a call for each matrix. Pivots stay positive."""
     first, second = diagonal(matrix)[..., None].unbind(-2)
     top, bottom = vectors.unbind(-2)
-    corner = matrix[..., 1, :1]
-    eps = epsilon(first)
+    corner, eps = matrix[..., 1, :1], epsilon(first)
     least = torch.threshold(first + second, negligible(first) / eps, 1.0) * eps
     inverse = torch.maximum(first, least * eps).reciprocal()
-    pivot = torch.maximum(second - abs2(corner) * inverse, eps * (second + least))
+    pivot = torch.addcmul(second, abs2(corner), inverse, value=-1)
+    pivot = torch.maximum(pivot, eps * (second + least))
     ratio = corner * inverse
-    bottom = (bottom - ratio * top) * pivot.reciprocal()
-    return torch.stack([top * inverse - ratio.conj() * bottom, bottom], -2)
+    bottom = torch.addcmul(bottom, ratio, top, value=-1) * pivot.reciprocal()
+    return torch.stack([torch.addcmul(top * inverse, ratio.conj(), bottom, value=-1), bottom], -2)
+
+
+def solve_directions(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Unit columns along A⁻¹X, for a Hermitian semidefinite A of any scale."""
+    if matrix.shape[-1] == 1:
+        return normalize(vectors)
+    total = trace(matrix)[..., None, None]
+    if matrix.shape[-1] > 2:
+        return normalize(solve(matrix * _reciprocal(total.detach()), vectors))
+    # A⁻¹ is a multiple of I − A/tr(A). The 2ε leaves a direction where A is singular.
+    whole, share = vectors * (1 + 2 * epsilon(total)), as_divisor(total).reciprocal()
+    return normalize(torch.addcmul(whole, matrix @ vectors, share, value=-1))
 
 
 def log_det_1p(matrix: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def ridge_directions(
     count, size = rows.shape[-2:]
     if 3 * count > 2 * size:
         matrix = linalg.add_identity(rows.mH @ (weight[..., None] * rows), load)
-        return solve_directions(matrix, pick(rows).mH)
+        return linalg.solve_directions(matrix, pick(rows).mH)
 
     # By Woodbury's identity these are the columns of Hᴴ(HHᴴ + rΩ⁻¹)⁻¹. Scaled to a unit diagonal,
     # that matrix stays regular when a weight is zero.
@@ -31,8 +31,3 @@ def ridge_directions(
     matrix = (scaled @ scaled.mH) * (1 - identity) + identity
     wanted = pick(torch.broadcast_to(identity, (*rows.shape[-3:-1], count))).mT.to(rows.dtype)
     return linalg.normalize(scaled.mH @ linalg.solve(matrix, wanted))
-
-
-def solve_directions(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Unit columns along A⁻¹X, at any scale of A and X."""
-    return linalg.normalize(linalg.solve(linalg.rescale(matrix), linalg.normalize(vectors)))

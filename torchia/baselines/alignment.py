@@ -87,9 +87,9 @@ class MaxSINR(_Alternating):
     def step(self, csi: CSI, design: Design) -> Design:
         heard = links.heard_channels(csi.h, design.combiner)
         covariance = heard.mH @ (design.power.flatten(-3)[..., None, :, None] * heard)
-        covariance = linalg.rescale(linalg.add_identity(covariance, 1.0))
-        beams = linalg.solve(covariance, linalg.normalize(links.own_streams(heard).mH))
-        inner = links.by_user(linalg.normalize(beams), design.power)
+        covariance = linalg.add_identity(covariance, 1.0)
+        beams = linalg.solve_directions(covariance, links.own_streams(heard).mH)
+        inner = links.by_user(beams, design.power)
         combiner = links.mmse_combiner(csi.exact(), links.arrivals(csi.h, inner), design.power)
         return design.replace(inner=inner, combiner=combiner)
 

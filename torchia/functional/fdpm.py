@@ -52,9 +52,8 @@ def fdpm(
         raise ValueError(f"step must lie between 0 and 1, but is {step}")
     samples = linalg.rescale(snapshots).mT
     steps = checks.expand_real(step, samples.shape[-1:], samples, "step").unbind()
-    units = linalg.divide(samples, linalg.sqrt(linalg.abs2(samples).sum(-2, keepdim=True)))
     basis = start.to(samples.dtype)
-    for index, (x, mu) in enumerate(zip(units.split(1, -1), steps, strict=True)):
+    for index, (x, mu) in enumerate(zip(_unit(samples).split(1, -1), steps, strict=True)):
         if backtracking:
             recent = samples[..., max(0, index + 1 - WINDOW) : index + 1]
             mu = _backtrack(basis, x, mu, recent)
@@ -62,16 +61,21 @@ def fdpm(
     return linalg.polish(basis)
 
 
+def _unit(columns: Tensor) -> Tensor:
+    """Each column at unit length. One of zeros stays zero."""
+    return columns * linalg.as_divisor(linalg.abs2(columns).sum(-2, keepdim=True)).rsqrt()
+
+
 def _stable(basis: Tensor, x: Tensor, mu: Tensor) -> Tensor:
     """Equation (41): turn only the one direction in U that sees x."""
     seen = basis.mH @ x
-    length = linalg.norm(seen)[..., None, None]
-    mix = linalg.divide(seen, length)
+    if basis.shape[-1] == 1:  # That direction is all of U.
+        return _unit(torch.addcmul(basis, mu * x, seen.mH, value=-1))
+    mix = _unit(seen)
     old = basis @ mix
-    new = linalg.normalize(old - mu * length * x)
-    basis = basis + (new - old) * mix.mH
+    new = _unit(torch.addcmul(old, mu * x, seen.mH @ mix, value=-1))
     # The update alone loses orthonormality when d is a large share of N.
-    return linalg.polish(basis) if basis.shape[-1] > 1 else basis
+    return linalg.polish(torch.addcmul(basis, new - old, mix.mH))
 
 
 def _householder(basis: Tensor, x: Tensor, mu: Tensor) -> Tensor:
@@ -80,9 +84,8 @@ def _householder(basis: Tensor, x: Tensor, mu: Tensor) -> Tensor:
     moved = basis - mu * x * seen.mH
     first = linalg.normalize(seen[..., :1, :]) * linalg.norm(seen)[..., None, None]
     axis = seen + first * linalg.eye(basis.shape[-1], basis)[:, :1]
-    axis = linalg.divide(axis, linalg.norm(axis)[..., None, None])
-    moved = moved - 2 * (moved @ axis) * axis.mH
-    moved = linalg.divide(moved, linalg.sqrt(linalg.abs2(moved).sum(-2, keepdim=True)))
+    axis = _unit(axis)
+    moved = _unit(moved - 2 * (moved @ axis) * axis.mH)
     return linalg.polish(moved) if basis.shape[-1] > 1 else moved
 
 

@@ -9,7 +9,10 @@ from torchia import checks
 from torchia.algebra import grassmann, linalg
 
 SUFFICIENT_DECREASE = 0.4
-TRIALS = 12
+OCTAVES = 12
+"""The trials of τ span this many doublings, around the last step's."""
+FINE_TRIALS = 8
+"""The trials in each doubling of an exact search."""
 
 
 def minor_subspace(
@@ -18,6 +21,7 @@ def minor_subspace(
     steps: int = 40,
     *,
     step_size: float | None = None,
+    exact_search: bool = False,
     step_scales: Sequence[Tensor | float] | None = None,
     conjugacy_scales: Sequence[Tensor | float] | None = None,
     tolerance: float | None = None,
@@ -29,6 +33,7 @@ def minor_subspace(
         start: An orthonormal basis ``[..., M, m]``, such as the last answer.
         steps: The count of steps.
         step_size: A fixed τ, for Φ scaled to unit norm. ``None`` uses Armijo's rule.
+        exact_search: In place of Armijo's rule, take the best τ to within 5%. Fewer steps then do.
         step_scales: A factor on τ for each step.
         conjugacy_scales: A factor on the Polak-Ribière weight for each step after the first.
         tolerance: Stop once every gradient is this small, relative to ‖Φ‖. This reads from the
@@ -49,56 +54,72 @@ def minor_subspace(
             f"matrix [..., M, M] and start [..., M, m] do not fit: {list(matrix.shape)} and "
             f"{list(start.shape)}"
         )
-    phi = linalg.rescale(matrix)
-    phi = linalg.divide(phi, linalg.norm(phi)[..., None, None])
-    point = start.to(phi.dtype).expand(
-        *torch.broadcast_shapes(phi.shape[:-2], start.shape[:-2]), -1, -1
+    if exact_search and step_size is not None:
+        raise ValueError("exact_search chooses the step, so it takes no step_size")
+    unit = linalg.inverse_norm(matrix)[..., None, None]
+
+    def times_phi(columns: Tensor) -> Tensor:
+        """ΦX for Φ of unit norm. BLAS takes half as long when X is stored column by column."""
+        return matrix @ (columns.mT.contiguous() * unit).mT
+
+    point = start.to(matrix.dtype).expand(
+        *torch.broadcast_shapes(matrix.shape[:-2], start.shape[:-2]), -1, -1
     )
-    product = phi @ point
-    gradient = grassmann.project(point, product)
-    direction = -gradient
-    tau = torch.full_like(linalg.norm(gradient), step_size or 1.0)
+    product = times_phi(point)
+    level = point.mH @ product
+    gradient = product - point @ level
+    direction, steepness = -gradient, linalg.inner_product(gradient, gradient)
+    tau = torch.full_like(steepness, step_size or 1.0)
+    rung = 1 / FINE_TRIALS if exact_search else 1
+    ladder = 2 ** torch.arange(-OCTAVES / 2, OCTAVES / 2, rung, dtype=tau.dtype, device=tau.device)
 
     for step in range(steps):
-        if tolerance is not None and bool((linalg.norm(gradient) <= tolerance).all()):
+        if tolerance is not None and bool((steepness <= tolerance**2).all()):
             break
         # Without this projection, rounding drives the recursion off the manifold.
         geodesic = grassmann.Geodesic(point, grassmann.project(point, direction))
+        image = torch.cat([product, times_phi(geodesic.heading)], -1)
         if step_size is None:
-            tau = _armijo(geodesic, phi, product, gradient, tau)
-        angle = tau * geodesic.speed * (1.0 if step_scales is None else step_scales[step])
+            tau = _search(geodesic, image, level, tau[..., None] * ladder, exact_search)
+        angle = tau * geodesic.speed
+        angle = angle if step_scales is None else angle * step_scales[step]
         # A gradient at the level of the rounding error points nowhere.
-        angle = angle * (linalg.norm(gradient) > 4 * linalg.epsilon(phi))
-        angle = angle.clamp(max=grassmann.MAX_ANGLE)
-        point = geodesic.follow(angle)
+        angle = angle * (steepness > (4 * linalg.epsilon(matrix)) ** 2)
+        move, turn = geodesic.coordinates(angle.clamp(max=grassmann.MAX_ANGLE))
+        point = geodesic.frame @ move
         if step == steps - 1:
             break
 
-        direction, carried = geodesic.transport(angle, gradient)
-        product = phi @ point
-        previous, gradient = gradient, grassmann.project(point, product)
-        conjugacy = linalg.divide(
-            linalg.inner_product(gradient - carried, gradient),
-            linalg.inner_product(previous, previous),
-        ) * (1.0 if conjugacy_scales is None else conjugacy_scales[step])
-        direction = conjugacy[..., None, None] * direction - gradient
-        descends = linalg.inner_product(gradient, direction) < 0
-        direction = torch.where(descends[..., None, None], direction, -gradient)
+        heading, carried = geodesic.transport(turn, gradient)
+        product = image @ move  # ΦF moves as F does, which halves the products with Φ.
+        level = point.mH @ product
+        gradient = product - point @ level
+        conjugacy = linalg.divide(linalg.inner_product(gradient - carried, gradient), steepness)
+        conjugacy = conjugacy if conjugacy_scales is None else conjugacy * conjugacy_scales[step]
+        steepness = linalg.inner_product(gradient, gradient)
+        momentum = conjugacy * geodesic.speed
+        descends = momentum * linalg.inner_product(gradient, heading) < steepness
+        direction = (momentum * descends)[..., None, None] * heading - gradient
     return linalg.polish(point)
 
 
 @torch.no_grad()
-def _armijo(
-    geodesic: grassmann.Geodesic, phi: Tensor, product: Tensor, gradient: Tensor, tau: Tensor
+def _search(
+    geodesic: grassmann.Geodesic, image: Tensor, level: Tensor, trials: Tensor, exact: bool
 ) -> Tensor:
-    """The largest of τ·2^j that lowers the trace enough, with all trials run at once."""
-    exponents = torch.arange(TRIALS, dtype=tau.dtype, device=tau.device) - TRIALS // 2
-    trials = tau[..., None] * 2**exponents
+    """The largest of the ``trials`` of τ that lowers the trace enough, or if ``exact`` the most.
+
+    ``image`` is Φ times the geodesic's frame, and ``level`` is FᴴΦF. All trials run at once.
+    """
     angles = trials * geodesic.speed[..., None]
     # The first trial past the longest step stands for that step.
     in_reach = angles < 2 * grassmann.MAX_ANGLE
     angles = angles.clamp(max=grassmann.MAX_ANGLE)
-    slope = 2 * linalg.inner_product(gradient, geodesic.heading)[..., None]
-    enough = geodesic.trace_change(phi, product, angles) < SUFFICIENT_DECREASE * slope * angles
+    slope, bend = (geodesic.heading.mH @ image).chunk(2, -1)
+    change = geodesic.trace_change(slope, bend - level @ geodesic.gram, angles)
+    if exact:
+        enough = (change <= change.amin(-1, keepdim=True)) & (change < 0)
+    else:
+        enough = change < 2 * SUFFICIENT_DECREASE * linalg.trace(slope)[..., None] * angles
     best = torch.where(enough & in_reach, trials, trials[..., :1]).amax(-1)
-    return best.clamp(2.0**-TRIALS, 1 / linalg.epsilon(tau))
+    return best.clamp(2.0**-OCTAVES, 1 / linalg.epsilon(trials))

@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchia.algebra import linalg
 
@@ -36,37 +37,49 @@ def water_fill(
         >>> water_fill(torch.tensor([1.0, 0.5, 0.1]), torch.zeros(3), torch.tensor(2.0))
         (tensor([1.5000, 0.5000, 0.0000]), tensor(0.4000))
     """
-    floor = torch.zeros_like(gain) if floor is None else floor
-    weight = torch.ones_like(gain) if weight is None else weight
-    dead = (gain * budget[..., None] <= WEAKEST_SNR) | (weight <= 0)
-    weight, price = weight.masked_fill(dead, 0.0), price.masked_fill(dead, 1.0)
-    ground = floor + gain.masked_fill(dead, 1.0).reciprocal()
+    budget, count = budget[..., None], gain.shape[-1]
+    dead = gain * budget <= WEAKEST_SNR
+    weight = (torch.ones_like(gain) if weight is None else weight).masked_fill(dead, 0.0)
+    price, ground = _positive(price), gain.masked_fill(dead, 1.0).reciprocal()
+    ground, spare = ground if floor is None else ground + floor, _spare(floor, budget)
     shore = ground * (1 - 4 * linalg.epsilon(gain))
-    spare = (budget[..., None] - floor.sum(-1, keepdim=True)).clamp(min=0)
+    # A step sums the wet streams' levels, grounds and slopes at once. The second sum starts at the
+    # spare power, and the third just above zero.
+    dry = pad(pad(spare / count, (0, 1), value=linalg.negligible(gain) ** 2), (1, 0))[..., None]
+    # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
+    nu = (weight / (ground + spare) - price).detach().amax(-1, keepdim=True).clamp(min=0)
 
-    def newton(nu: Tensor) -> Tensor:
-        """A step on the reciprocal of the total level, which is concave and almost linear in ν."""
+    for left in reversed(range(2 + math.ceil(math.log2(count)))):
+        # Newton's step on the reciprocal of the total level, which is concave and almost linear.
         cost = price + nu
         level = weight / cost
-        wet = (level >= shore).to(level.dtype)
-        level = level * wet
-        total, wanted = level.sum(-1, keepdim=True), spare + (ground * wet).sum(-1, keepdim=True)
-        slope = (level / cost).sum(-1, keepdim=True)
-        # At the root the first factor is zero, and the second's gradient could only overflow.
-        return nu + linalg.divide(total - wanted, wanted) * linalg.divide(total, slope).detach()
-
-    with torch.no_grad():
-        # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
-        nu = least = (weight / (ground + spare) - price).amax(-1, keepdim=True).clamp(min=0)
-        for _ in range(1 + math.ceil(math.log2(gain.shape[-1]))):
-            nu = torch.maximum(newton(nu), least)
-    # One step at the root carries the gradient of the implicit function.
-    nu = newton(nu).clamp(min=least / 2)
-    return fit_budget(floor + weight / (price + nu) - ground, floor, budget), nu[..., 0]
+        terms = torch.stack(torch.broadcast_tensors(level, ground, (level / cost).detach()), -2)
+        sums = torch.addcmul(dry, terms, (level >= shore)[..., None, :]).sum(-1)
+        overflow, stride = (sums[..., :1] / sums[..., 1:]).split(1, -1)
+        nu = torch.addcmul(nu, overflow - 1, stride.detach()).clamp(min=0)
+        # Two steps at the root carry the first and second derivatives of the implicit function.
+        nu = nu.detach() if left > 1 else nu
+    extra = _within(weight / (price + nu) - ground, spare)
+    return extra if floor is None else floor + extra, nu[..., 0]
 
 
-def fit_budget(power: Tensor, floor: Tensor, budget: Tensor) -> Tensor:
+def fit_budget(power: Tensor, floor: Tensor | None, budget: Tensor) -> Tensor:
     """Raise ``[..., S]`` powers to their floors, then scale what is above to fit the budget."""
-    extra = (power - floor).clamp(min=0)
-    total, spare = extra.sum(-1), (budget - floor.sum(-1)).clamp(min=0)
-    return floor + extra * linalg.divide(spare, torch.maximum(total, spare))[..., None]
+    spare = _spare(floor, budget[..., None])
+    return _within(power, spare) if floor is None else floor + _within(power - floor, spare)
+
+
+def _spare(floor: Tensor | None, budget: Tensor) -> Tensor:
+    spare = budget if floor is None else (budget - floor.sum(-1, keepdim=True)).clamp(min=0)
+    return _positive(spare)
+
+
+def _positive(x: Tensor) -> Tensor:
+    """x ≥ 0, safe to divide by. The addend is far below the rounding of any power or price."""
+    return x + linalg.negligible(x) ** 2
+
+
+def _within(power: Tensor, spare: Tensor) -> Tensor:
+    """The positive part of ``power``, scaled down to sum to at most ``spare`` ``[..., 1]``."""
+    power = power.relu()  # Unlike a clamp it gives no gradient where rounding left exactly zero.
+    return power * (spare / torch.maximum(power.sum(-1, keepdim=True), spare))

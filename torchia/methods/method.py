@@ -9,7 +9,7 @@ from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torchia import checks
-from torchia.algebra import linalg
+from torchia.algebra.derivatives import cap_gradient
 from torchia.checks import TensorLike
 from torchia.methods import search, starts
 from torchia.methods.precision import full_precision
@@ -255,7 +255,7 @@ class Method(nn.Module):
                 design = limits.reprice(self.limits, csi, design)
         design = with_state(design, arrived=None)
         if torch.is_grad_enabled():
-            design = pytree.tree_map(linalg.cap_gradient, design)
+            design = pytree.tree_map(cap_gradient, design)
         return run._replace(design=design, best=best)
 
     def _close(self, run: Run) -> Design:

@@ -17,7 +17,7 @@ def cold(csi: CSI, state: State) -> Design:
     own, streams = links.own_links(csi.h), state.served.shape[-1]
     if state.group_size > 1:
         gram = group_mean(csi, own.mH @ own, state.group_size)
-        right = eigen.dominant(gram, streams)
+        right = eigen.principal(gram, streams)
         left = linalg.normalize(own @ right)
     else:
         left, right = eigen.singular_vectors(own, streams)

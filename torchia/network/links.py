@@ -49,9 +49,9 @@ def wanted(arrived: Tensor) -> Tensor:
 def unwanted(arrived: Tensor) -> Tensor:
     """``[..., B, K, N, S]`` with each user's own columns set to zero."""
     cells, users = arrived.shape[-4:-2]
-    others = 1 - linalg.eye(cells * users, arrived.real)
-    others = others.repeat_interleave(arrived.shape[-1] // (cells * users), dim=-1)
-    return arrived * others.unflatten(0, (cells, users, 1))
+    own = torch.eye(cells * users, dtype=torch.bool, device=arrived.device)
+    by_user = arrived.unflatten(-1, (cells * users, arrived.shape[-1] // (cells * users)))
+    return by_user.masked_fill(own.view(cells, users, 1, -1, 1), 0.0).flatten(-2)
 
 
 def noise_and_error(csi: CSI, power: Tensor) -> Tensor:
@@ -79,17 +79,14 @@ def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
     A stream's own signal does not turn its combiner, so it is left out of the covariance, where at
     high SNR it would drown the interference.
     """
-    cells, users, streams = power.shape[-3:]
-    others = (1 - linalg.eye(cells * users, power)).repeat_interleave(streams, -1)
-    heard = others.unflatten(0, (cells, users)) * power.flatten(-3)[..., None, None, :]
-    covariance = (arrived * heard[..., None, :]) @ arrived.mH
+    streams, sent = power.shape[-1], power.flatten(-3)[..., None, None, None, :]
+    covariance = (arrived * unwanted(sent.expand(*power.shape[:-1], 1, -1))) @ arrived.mH
     covariance = linalg.add_identity(covariance, noise_and_error(csi, power))[..., None, :, :]
     own = wanted(arrived)
     if streams > 1:
         siblings = ((1 - linalg.eye(streams, power)) * power[..., None, :])[..., None, :]
         covariance = covariance + (own[..., None, :, :] * siblings) @ own[..., None, :, :].mH
-    signal = linalg.normalize(own).mT[..., None]
-    return linalg.normalize(linalg.solve(linalg.rescale(covariance), signal).squeeze(-1).mT)
+    return linalg.solve_directions(covariance, own.mT[..., None]).squeeze(-1).mT
 
 
 def with_mmse_combiner(csi: CSI, design: Design) -> Design:
@@ -149,18 +146,18 @@ class Gains(NamedTuple):
         z_i = δ² + Σ_j x_ij P_j and s = gP/z. The price ω = s / ((1 + s)z) is the rate that a stream
         loses to a unit of interference.
         """
-        disturbance = (1 + (self.cross * power.flatten(-3)[..., None, :]).sum(-1)).view(power.shape)
-        gain = self.own.reshape(power.shape) / disturbance
-        sinr = gain * power
-        return gain, sinr / (1 + sinr) / disturbance
+        disturbance = 1 + (self.cross @ power.flatten(-3)[..., None]).view(power.shape)
+        own = self.own.reshape(power.shape)
+        gain = own / disturbance
+        return gain, gain * power / torch.addcmul(disturbance, own, power)
 
 
 def gains(csi: CSI, arrived: Tensor, combiner: Tensor) -> Gains:
     """The gains between all streams, from the arrivals of unit beams and unit combiners."""
     coupling = linalg.abs2(combiner.mH @ arrived)
     cells, streams = coupling.shape[-4], coupling.shape[-1]
-    others = (1 - linalg.eye(streams, coupling)).view(coupling.shape[-4:])
-    cross = (coupling * others).unflatten(-1, (cells, streams // cells))
+    itself = torch.eye(streams, dtype=torch.bool, device=coupling.device).view(coupling.shape[-4:])
+    cross = coupling.masked_fill(itself, 0.0).unflatten(-1, (cells, streams // cells))
     cross = cross + csi.error_variance[..., None, :, None]
     own = coupling.flatten(-4, -2).diagonal(dim1=-2, dim2=-1)
     return Gains(own, cross.flatten(-2).flatten(-4, -2))

@@ -60,11 +60,11 @@ class Cells:
     def fit(self, design: Design) -> Design:
         """Raise the powers to the floors of the SLNR target, and scale the rest to the budget."""
         floor, power = state_of(design).floor, design.power
-        floor = torch.zeros_like(power) if floor is None else floor
         if self.usage is not None:
-            floor, power = floor * self.usage, power * self.usage
+            floor, power = None if floor is None else floor * self.usage, power * self.usage
+        floor = None if floor is None else self._joined(floor)
         budget = without_band_axis(self.csi, self.budget)
-        power = self._apart(fit_budget(self._joined(power), self._joined(floor), budget))
+        power = self._apart(fit_budget(self._joined(power), floor, budget))
         return design.replace(
             power=power if self.usage is None else linalg.divide(power, self.usage)
         )

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.algebra.ridge import ridge_directions, solve_directions
+from torchia.algebra.ridge import ridge_directions
 from torchia.network import links
 from torchia.network.csi import CSI, group_mean
 from torchia.network.records import Design, for_subbands, state_of, worth_of
@@ -62,7 +62,7 @@ def priced_beams(
     if state.group_size > 1:
         target = target * _pull(csi, design, heard)
         matrix, target = (group_mean(csi, x, state.group_size) for x in (matrix, target))
-    return links.by_user(solve_directions(matrix, target), price)
+    return links.by_user(linalg.solve_directions(matrix, target), price)
 
 
 def _tilt(design: Design, load: Tensor, watt: Tensor) -> Tensor | None:

@@ -100,7 +100,7 @@ def span_of_beams(csi: CSI, design: Design, dim: int) -> Tensor:
     if csi.band:
         return leading_span(over_band(csi, beams @ beams.mH), dim)
     if dim < beams.shape[-1]:
-        beams = beams @ eigen.dominant(beams.mH @ beams, dim)
+        beams = beams @ eigen.principal(beams.mH @ beams, dim)
     blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
     return linalg.orthonormalize(torch.cat([beams, blank], -1))
 
