@@ -209,11 +209,11 @@ def test_subbands_fill_the_lanes_for_any_batch_and_threads(threads, monkeypatch)
     [
         (lambda x: [x.unflatten(1, (4, 3)).sum(2) / x.sum(1, keepdim=True)], 4),
         (lambda x: [x - x[:, :1]], 1),
-        (lambda x: [x * torch.arange(12.0)[:, None]], 1),
+        (lambda x: [x * torch.arange(24.0).view(2, 12).T], 12),
     ],
     ids=["groups", "one_subband", "a_constant_for_each"],
 )
-def test_subbands_that_meet_otherwise_share_a_lane(function, lanes):
+def test_only_subbands_that_meet_otherwise_share_a_lane(function, lanes):
     assert assert_compiles(function, gaussian(2, 12, 2), band=Band(0, -2)).subbands == lanes
 
 

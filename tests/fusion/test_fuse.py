@@ -4,9 +4,10 @@ import pytest
 import torch
 from helpers import efficiency
 
-from torchia import FDPMReceiver, Pipeline, baselines, fuse
+import torchia
+from torchia import FDPMReceiver, Pipeline, baselines, fuse, problem
 from torchia.channels import Rayleigh
-from torchia.fusion import compiler
+from torchia.fusion import compiler, executable
 
 SMALL = Rayleigh(cells=2, users=2, transmit_antennas=4)
 
@@ -24,6 +25,7 @@ METHODS = {
 }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", METHODS)
 @torch.no_grad()
 def test_fused_equals_eager(name, compiled):
@@ -31,6 +33,26 @@ def test_fused_equals_eager(name, compiled):
     csi.h[3], csi.h[4, 0, 0] = 0, 0
     assert_same(fuse(method)(csi), method(csi), 1e-6)
     assert compiled["run"]
+
+
+@torchia.pure
+class RootRate(problem.Objective):
+    def value(self, performance):
+        return (performance.weights * performance.rates.sqrt()).sum((-2, -1))
+
+
+@pytest.mark.filterwarnings("error")
+@torch.no_grad()
+def test_a_band_has_its_subbands_in_the_lanes_and_takes_weights_in_the_call(compiled):
+    limits = [problem.AntennaLimit(2.0)]
+    method = Pipeline.priced(rounds=1, objective=RootRate(), limits=limits, starts=2)
+    h = SMALL.draw(30, seed=0, dtype=torch.cdouble).csi.h.unflatten(0, (3, 10))
+    fast, csi = fuse(method), torchia.CSI(h, 0.05, 0.1, band=True)
+    for part, weights in ((csi, [[1, 2], [3, 0]]), (csi[1], torch.tensor([5.0, 1.0]))):
+        assert_same(fast(part, weights=weights), method(part, weights=weights))
+    (plan,) = fast._vectorize._plans.values()
+    assert plan.forward._executable.code.subbands == 10
+    assert compiled == {"built": 1, "run": 2}
 
 
 def test_one_program_serves_every_batch_and_keeps_bad_samples_apart(compiled):
@@ -88,6 +110,19 @@ def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch):
         fast(csi)
         assert_same(fast(csi), pipeline(csi), 0)
     assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_large_array_fuses_unless_most_lanes_would_be_empty(compiled, monkeypatch):
+    monkeypatch.setattr(executable, "HEAVY", 0)  # So that three networks get narrow registers.
+    monkeypatch.setattr(executable, "CALL_WORK", 0)
+    csi = Rayleigh(cells=2, users=4, transmit_antennas=40).draw(3, seed=0).csi
+    pipeline = Pipeline.priced(rounds=1)
+    fast, expected = fuse(pipeline), pipeline(csi)
+    assert_same(fast(csi[:1]), pipeline(csi[:1]), 0)
+    assert not compiled["run"]
+    assert_same(fast(csi), expected, 2e-3)
+    assert compiled["run"]
 
 
 def test_settings_reach_the_method_through_its_fused_form():

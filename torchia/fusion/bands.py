@@ -32,6 +32,8 @@ class _Spreader:
     def __init__(self, program: Program, parts: int) -> None:
         self.program, self.parts = program, parts
         self.strides: dict[int, int] = {}
+        self.sizes = list(program.buffer_sizes)
+        self.constants: dict[int, np.ndarray] = {}
 
     def spread(self, buffer: int, stride: int) -> Program:
         program, loops = self.program, list(self.program.loops)
@@ -52,11 +54,15 @@ class _Spreader:
 
         for index, axis in axes.items():
             loops[index] = self._drop(loops[index], axis)
-        sizes = list(program.buffer_sizes)
         for buffer in self.strides:
-            sizes[buffer] //= self.parts
+            self.sizes[buffer] //= self.parts
         return dataclasses.replace(
-            program, loops=loops, buffer_sizes=sizes, subbands=self.parts, band_strides=self.strides
+            program,
+            loops=loops,
+            buffer_sizes=self.sizes,
+            subbands=self.parts,
+            band_strides=self.strides,
+            band_constants=self.constants,
         )
 
     def _isolate(self, loop: Loop, buffer: int) -> tuple[Loop, int]:
@@ -91,9 +97,7 @@ class _Spreader:
         def within_lane(access: Access) -> Access:
             if access.buffer in self.strides:
                 return self._compact(access, axis, sizes)
-            if access.strides[axis]:
-                self._require_same_in_every_part(access, axis, loop.sizes)
-            return access
+            return self._constant(access, axis, loop.sizes) if access.strides[axis] else access
 
         return simplify(loop.map_accesses(within_lane)._replace(sizes=sizes, across_band=across))
 
@@ -112,12 +116,18 @@ class _Spreader:
             raise _Coupled
         return Access(access.buffer, offset, tuple(strides), access.is_complex)
 
-    def _require_same_in_every_part(
-        self, access: Access, axis: int, sizes: tuple[int, ...]
-    ) -> None:
-        steps = zip(access.strides, sizes, strict=True)
-        places = sum(np.ix_(*(np.arange(n if stride else 1) * stride for stride, n in steps)))
-        for plane in range(1 + access.is_complex):
-            values = self.program.constants[access.buffer][access.offset + plane + places]
-            if not (values == values.take([0], axis)).all():
-                raise _Coupled
+    def _constant(self, access: Access, axis: int, sizes: tuple[int, ...]) -> Access:
+        """The access as it is if every part reads the same, and else one to a row for each part."""
+        axes = [axis, *(a for a, stride in enumerate(access.strides) if stride and a != axis)]
+        steps = [np.arange(sizes[a]) * access.strides[a] for a in axes]
+        places = sum(np.ix_(*steps, np.arange(1 + access.is_complex)))
+        values = self.program.constants[access.buffer][access.offset + places]
+        if (values == values[0]).all():
+            return access
+        buffer = len(self.sizes)
+        self.sizes.append(values.size)
+        self.strides[buffer], self.constants[buffer] = values[0].size, values
+        strides = {a: values.strides[n] // values.itemsize for n, a in enumerate(axes)}
+        return Access(
+            buffer, 0, tuple(strides.get(a, 0) for a in range(len(sizes))), access.is_complex
+        )

@@ -38,6 +38,7 @@ class Port(NamedTuple):
     size: int
     run: int
     per_subband: bool
+    per_network: bool
 
 
 class Code(NamedTuple):
@@ -50,6 +51,7 @@ class Code(NamedTuple):
     source: str
     schedule: np.ndarray
     constants: np.ndarray
+    band_constants: list[np.ndarray]
     inputs: list[Port]
     outputs: list[Port]
     scratch: int
@@ -85,15 +87,17 @@ def generate(program: Program, registers: int) -> Code:
 
     def port(buffer: int) -> Port:
         if buffer not in placement.places:
-            return Port(0, 0, 0, False)
+            return Port(0, 0, 0, False, False)
         size, run = program.buffer_sizes[buffer], program.band_strides.get(buffer)
-        return Port(placement.address(buffer), size, run or size, run is not None)
+        per_network = buffer not in program.band_constants
+        return Port(placement.address(buffer), size, run or size, run is not None, per_network)
 
     return Code(
         "\n".join(lines),
         np.array([*schedule, _MARKS[None]], dtype=np.int32),
         placement.constants,
-        [port(buffer) for buffer in program.inputs],
+        list(program.band_constants.values()),
+        [port(buffer) for buffer in (*program.band_constants, *program.inputs)],
         [port(buffer) for buffer in program.outputs],
         placement.scratch,
         placement.block,

@@ -18,7 +18,7 @@ enum Mark { END = -1, SUM = -2, GREATEST = -3, LEAST = -4 };
 
 // These two mirror the tables of executable.py, in which every field has 64 bits.
 struct Port {
-  int64_t data, address, size, run, per_subband;
+  int64_t data, address, size, run, per_subband, per_network;
 };
 struct Job {
   int64_t schedule, uniform, workspace, scratch, block, exchange;
@@ -88,7 +88,7 @@ struct Block {
     for (int64_t done = 0; done < port.size; done += run, slots += run) {
       Scalar* rows[LANES];
       for (int lane = 0; lane < LANES; ++lane) {
-        int64_t start = (network[lane] * port.size + done) * parts;
+        int64_t start = (network[lane] * port.per_network * port.size + done) * parts;
         rows[lane] = (Scalar*)port.data + start + (port.per_subband ? subband[lane] * run : 0);
         if (!loading && !(used[lane] && (port.per_subband || !subband[lane]))) rows[lane] = nullptr;
       }

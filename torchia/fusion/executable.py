@@ -88,6 +88,7 @@ class Executable:
     ) -> None:
         """Fill ``outputs``. All tensors are dense, and all but the ``shared`` ones are batched."""
         code, uniform = self.code, self._constants
+        inputs = [*map(torch.from_numpy, code.band_constants), *inputs]
         if shared:
             uniform = torch.cat([uniform, *(x.view(-1).view(self._dtype) for x in shared)])
         workspace = _SPARE.take(layout.workspace_bytes + 64)

@@ -24,8 +24,25 @@ class Band(NamedTuple):
     axis: int
 
 
+class Blank:
+    """A tree with its tensors taken out. An ellipsis stands for a tensor too."""
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self._structure = pytree.tree_flatten(tree)
+        self._leaves = [... if isinstance(leaf, Tensor) else leaf for leaf in leaves]
+
+    def fill(self, tensors: Sequence[Tensor]) -> Any:
+        supply = iter(tensors)
+        leaves = [next(supply) if leaf is ... else leaf for leaf in self._leaves]
+        return pytree.tree_unflatten(leaves, self._structure)
+
+
+def tensors_of(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
 class _Traced(NamedTuple):
-    """``result`` is the function's own, with each tensor's index in ``outputs`` in its place."""
+    """``result`` is the function's own, with an ellipsis in the place of each tensor."""
 
     code: Code
     outputs: list[tuple[tuple[int, ...], torch.dtype]]
@@ -62,7 +79,7 @@ class Kernel:
                 traced = self._trace(inputs, target.registers)
                 if key:
                     cache.store(key, traced)
-            self._outputs, self._structure = traced.outputs, pytree.tree_structure(traced.result)
+            self._outputs, self._result = traced.outputs, Blank(traced.result)
             self._executable = Executable(traced.code, self._dtype)
         return self._executable.prepare(len(inputs[-1]))
 
@@ -80,7 +97,7 @@ class Kernel:
         return [output.to(dtype) for output, (_, dtype) in zip(outputs, self._outputs, strict=True)]
 
     def pack(self, leaves: Sequence[Tensor]) -> Any:
-        return pytree.tree_unflatten(leaves, self._structure)
+        return self._result.fill(leaves)
 
     def _in_slots(self, tensor: Tensor) -> Tensor:
         tensor = tensor.resolve_conj() if tensor.is_complex() else tensor.to(self._dtype)
@@ -90,11 +107,16 @@ class Kernel:
         found = []
 
         def flat(*tensors: Tensor) -> Sequence[Tensor]:
-            leaves, structure = pytree.tree_flatten(self._function(*tensors))
-            if not all(isinstance(leaf, Tensor) and leaf.shape[:1] == (1,) for leaf in leaves):
-                raise Unsupported("one of its results is not a tensor with the batch axes")
+            result = self._function(*tensors)
+            leaves = tensors_of(result)
+            if not all(leaf.shape[:1] == (1,) for leaf in leaves):
+                raise Unsupported("one of its results lacks the batch axes")
+            if not all(
+                isinstance(x, Tensor | bool | int | None) for x in pytree.tree_leaves(result)
+            ):
+                raise Unsupported("one of its results is not a tensor")
             found.append([(tuple(leaf.shape[1:]), leaf.dtype) for leaf in leaves])
-            found.append(pytree.tree_unflatten(range(len(leaves)), structure))
+            found.append(pytree.tree_map_only(Tensor, lambda _: ..., result))
             return leaves
 
         with (

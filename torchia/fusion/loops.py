@@ -132,6 +132,7 @@ class Program:
 
     With ``subbands`` above 1, a lane holds one of that many parts of a network. ``band_strides``
     then has, for each buffer that differs between the parts, how many slots in a row belong to one.
+    ``band_constants`` are the same for every network, and have a row for each part.
     """
 
     loops: list[Loop] = field(default_factory=list)
@@ -142,6 +143,7 @@ class Program:
     outputs: list[int] = field(default_factory=list)
     subbands: int = 1
     band_strides: dict[int, int] = field(default_factory=dict)
+    band_constants: dict[int, np.ndarray] = field(default_factory=dict)
     eager_calls: int = 0
 
     def new_buffer(self, size: int) -> int:

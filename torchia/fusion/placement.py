@@ -73,7 +73,11 @@ def place(program: Program) -> Placement:
     """Inputs that nothing reads get no place."""
     touched = [list(dict.fromkeys(a.buffer for a in loop.accesses)) for loop in program.loops]
     used = {buffer for buffers in touched for buffer in buffers}
-    touched = [[x for x in program.inputs if x in used], *touched, program.outputs]
+    touched = [
+        [x for x in (*program.band_constants, *program.inputs) if x in used],
+        *touched,
+        program.outputs,
+    ]
     last_use = {buffer: index for index, buffers in enumerate(touched) for buffer in buffers}
     exchanges = [index for index, loop in enumerate(program.loops, 1) if loop.across_band]
 

@@ -12,10 +12,10 @@ from torch.utils import _pytree as pytree
 
 from torchia.fusion import cache, internals
 from torchia.fusion.executable import Layout
-from torchia.fusion.kernel import Band, Kernel
+from torchia.fusion.kernel import Band, Blank, Kernel, tensors_of
 from torchia.fusion.loops import TooBig, Unsupported
 from torchia.fusion.purity import Description
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 
 class Vectorizer:
@@ -45,6 +45,8 @@ class Vectorizer:
         networks, rank = math.prod(batch), len(batch)
         if not networks or not _suit_lanes(tensors):
             return None
+        if any(tensor.shape[:rank] != tuple(batch) for tensor in tensors):
+            raise Unsupported("one of its arguments lacks the batch axes")
         forms = [(x.shape[rank:], x.dtype) if isinstance(x, Tensor) else x for x in leaves]
         described = Description(module, pytree.tree_unflatten(forms, structure))
         if not _suit_lanes(list(described.live.values())):
@@ -104,9 +106,7 @@ class _Plan:
             if vars(part).get("checkpointing") is True:  # The backward kernel recomputes anyway.
                 vars(part)["checkpointing"] = False
         self._names, self._fallback = list(described.live), fallback
-        leaves, self._structure = pytree.tree_flatten(arguments)
-        self._blanks = [... if isinstance(leaf, Tensor) else leaf for leaf in leaves]
-        tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
+        self._arguments, tensors = Blank(arguments), tensors_of(arguments)
         self.dtype = tensors[0].dtype.to_real()
         self._band = _find_band(arguments, tensors, len(self._names))
         self._key = None
@@ -140,7 +140,7 @@ class _Plan:
                 for n, x in enumerate(tensors[:count])
             ]
             with torch.enable_grad():
-                outputs = pytree.tree_leaves(self._call(*primal))
+                outputs = tensors_of(self._call(*primal))
             pairs = zip((outputs[n] for n in seeded), tensors[count:], strict=True)
             live = [(output, seed) for output, seed in pairs if output.requires_grad]
             targets = [primal[n] for n in wanted]
@@ -173,10 +173,8 @@ class _Plan:
 
     def _call(self, *inputs: Tensor) -> Any:
         """The module on flat inputs, eagerly."""
-        tensors = iter(inputs[len(self._names) :])
-        leaves = [next(tensors) if blank is ... else blank for blank in self._blanks]
         state = dict(zip(self._names, inputs, strict=False))
-        args, kwargs = pytree.tree_unflatten(leaves, self._structure)
+        args, kwargs = self._arguments.fill(inputs[len(self._names) :])
         return torch.func.functional_call(self._module, state, args, kwargs)
 
     def _call_unchanged(self, *inputs: Tensor) -> Any:
@@ -207,7 +205,7 @@ class _Differentiable(torch.autograd.Function):
 
 def _find_band(arguments: Any, tensors: list[Tensor], shared: int) -> Band | None:
     for item in pytree.tree_leaves(arguments, is_leaf=lambda item: isinstance(item, CSI)):
-        if isinstance(item, CSI) and getattr(item, "band", False):
+        if isinstance(item, CSI) and item.band:
             return Band(shared + [tensor is item.h for tensor in tensors].index(True), axis=-6)
     return None
 
