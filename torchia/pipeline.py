@@ -4,21 +4,21 @@ import inspect
 from typing import Any, Literal
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchia import weights as stored
 from torchia.checks import TensorLike
-from torchia.methods import search, starts
+from torchia.methods import returning, search, starts
 from torchia.methods.method import DEFAULT_MAX_POWER, Method, checked
 from torchia.metrics import PowerModel
 from torchia.network import links
 from torchia.network.records import CSI, Design, state_of, with_state
 from torchia.problem.limits import Limits
 from torchia.problem.objectives import ObjectiveLike
-from torchia.stages import returning
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
+from torchia.stages.prices import interference_prices, power_price
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 from torchia.stages.subspaces import Dimension
 
@@ -254,13 +254,18 @@ class Pipeline(Method):
 
     def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
         if not warm:
-            design = self._begin_cold(csi, design)
-            return returning.begun_cold(csi, design) if self.readmit else design
+            return self._begin_cold(csi, design)
         design = design.with_outer(None) if self.outer is None else design
         if not self.readmit:
             return design
         state = state_of(design).replace(power_price=None, memory=())
-        return returning.readmitted(csi, design, self._begin_cold(csi, starts.cold(csi, state)))
+        cold = self._begin_cold(csi, starts.cold(csi, state)).with_outer(design.outer)
+        pairs = zip(_first_values(csi, cold), _first_values(csi, design), strict=True)
+        inner, power, combiner, price, watt = (
+            returning.cold_where_returned(design, *pair) for pair in pairs
+        )
+        design = design.replace(inner=inner, power=power, combiner=combiner)
+        return with_state(design, mmse_combiner=combiner, price=price, power_price=watt)
 
     def _begin_cold(self, csi: CSI, design: Design) -> Design:
         state = state_of(design)
@@ -304,6 +309,12 @@ class Pipeline(Method):
         priced = type(self.inner) is SLNRBeamformer and self.inner.form == "priced"
         rest = _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver)
         return type(self) is Pipeline and self.outer is None and priced and rest
+
+
+def _first_values(csi: CSI, design: Design) -> tuple[Tensor, ...]:
+    """All that the first round takes from a start."""
+    combiner, price = interference_prices(csi, design)
+    return design.inner, design.power, combiner, price, power_price(csi, design, price)
 
 
 def _is(stage: nn.Module | None, kind: type) -> bool:

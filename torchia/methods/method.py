@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torchia import checks
 from torchia.algebra.derivatives import cap_gradient
 from torchia.checks import TensorLike
-from torchia.methods import search, starts
+from torchia.methods import returning, search, starts
 from torchia.methods.precision import full_precision
 from torchia.metrics import PowerModel, dbm_to_watts
 from torchia.network import links, rowspace
@@ -70,6 +70,8 @@ class Method(nn.Module):
 
     objective: ObjectiveLike
     power_model: PowerModel
+    readmit = False
+    """Whether `begin` is told, by a `returning.Standing`, in which networks a user has returned."""
     _rounds_alike = False
     """Whether a round ignores its own index and what the receiver observes."""
     _patience = 10
@@ -217,6 +219,8 @@ class Method(nn.Module):
                 space, csi, last = rowspace.reduce(csi, last)
             network = csi
             design = starts.cold(csi, state) if last is None else starts.warm(csi, last, state)
+            if self.readmit:
+                design = design.remember(returning.standing(csi, last, state))
             if self.starts > 1 and not plain:
                 each = (csi, design, design if last is None else starts.cold(csi, state))
                 csi, design, cold = search.repeated(each, len(csi.batch_shape), self.starts)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from torchia.algebra import linalg
+from torchia.methods.returning import Standing
 from torchia.network.csi import CSI
 from torchia.network.links import Gains
 from torchia.network.records import Design, state_of, worth_of
 from torchia.stages.learned import log_feature
 from torchia.stages.prices import price_per_watt
-from torchia.stages.returning import Standing
 
 FEATURES = 10
 LIMIT = 6.0

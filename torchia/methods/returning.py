@@ -1,0 +1,64 @@
+"""Users who return in a warm start. Nobody spares a silent user, so by itself it stays shut out."""
+
+import torch
+from torch import Tensor
+
+from torchia.algebra import linalg
+from torchia.network import links
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, State
+
+SILENT = 0.1
+"""The share of its network's mean power below which a user counts as silent."""
+RISE = 1.5
+"""The factor by which a silent user's claim must rise for it to count as returned."""
+NOTICED = 0.05
+"""The share of the mean claim by which it must rise besides, so that fading alone seldom does."""
+
+
+class Standing(Memory):
+    """What tells a user who has returned from one who is silent by choice.
+
+    Attributes:
+        claim: The weighted rate that a user would get alone, at its lowest since it last had a
+            chance, ``[..., B, K]``.
+        cold: One where this slot's design began cold, else zero, ``[..., 1, 1]``.
+    """
+
+    outlives_slot = True
+    claim: Tensor
+    cold: Tensor
+
+
+def standing(csi: CSI, last: Design | None, state: State) -> Standing:
+    """A network begins cold with no ``last`` design, or if a silent user's claim has risen since.
+
+    A design without a state does not tell why a user is silent, so there any silent user counts.
+    """
+    claim = _claim(csi, state)
+    if last is None:
+        return Standing(claim, torch.ones_like(claim[..., :1, :1]))
+    if (known := last.recall(Standing)) is not None:
+        lowest = known.claim
+    else:
+        lowest = torch.zeros_like(claim) if last.state is None else _claim(csi, last.state)
+    power = csi.band_sum(last.power.detach().sum(-1))
+    silent = power <= SILENT * power.mean((-2, -1), keepdim=True)
+    risen = claim > RISE * lowest + NOTICED * claim.mean((-2, -1), keepdim=True)
+    again = (silent & risen).to(claim.dtype).amax((-2, -1), keepdim=True)
+    return Standing(torch.where(silent & (again == 0), torch.minimum(lowest, claim), claim), again)
+
+
+def cold_where_returned(design: Design, cold: Tensor, warm: Tensor) -> Tensor:
+    """For each network one of two tensors, by how the standing in ``design`` says it begins."""
+    known = design.recall(Standing)
+    assert known is not None
+    again = known.cold[..., 0, 0] > 0
+    return torch.where(again.view(*again.shape, *[1] * (cold.ndim - again.ndim)), cold, warm)
+
+
+def _claim(csi: CSI, state: State) -> Tensor:
+    # A sum over the antennas is the same in any basis of them.
+    gain = csi.band_mean(linalg.abs2(links.own_links(csi.h.detach())).sum((-2, -1)))
+    share = state.budget.detach()[..., None] / (csi.subbands * gain.shape[-1])
+    return state.weight.detach() * (gain * share).log1p()
