@@ -14,4 +14,4 @@ methods:
   - {method: trace_quotient, label: trace quotient, options: {rounds: 10}}
   - priced
   - learned
-  - {method: wmmse, label: "WMMSE, all 64 dimensions", options: {rounds: 100}}
+  - {method: wmmse, label: "WMMSE, all 64 dimensions", options: {rounds: 100}, reference: true}

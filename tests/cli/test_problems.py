@@ -8,7 +8,7 @@ import torch
 from helpers import gaussian, rates_by_loops
 
 import torchia
-from torchia import CSI, Pipeline
+from torchia import Pipeline
 from torchia.channels import CellFree, Hexagonal
 from torchia.experiments import Contender, Sweep, read_results, trials
 from torchia.problem import AntennaLimit
@@ -174,6 +174,6 @@ def test_a_stored_module_and_an_objective_of_ones_own(cli, tmp_path, monkeypatch
     status, printed = cli("sweep", *flags, "--file=h.npz", "--metrics", "power", "objective")
     assert status == 0, printed
     _, first_user, power, _ = (row.mean for row in read_results("runs/sweep/results.csv"))
-    alone = torch.linalg.matrix_norm(CSI(BAND.h[:, 0]).h[:, 0, 0, 0], 2) ** 2
-    assert first_user == pytest.approx((1 + 10 * alone).log2().mean(), rel=0.02)
+    alone = torch.linalg.matrix_norm(BAND.h[:, 0, 0, 0, 0], 2) ** 2
+    assert first_user == pytest.approx((1 + 10 * alone).log2().mean().item(), rel=0.02)
     assert power == pytest.approx(2.5)

@@ -89,3 +89,17 @@ def test_an_error_is_one_line_that_names_the_fix(cli, tmp_path, command, config,
         (tmp_path / "c.yaml").write_text(config)
     status, printed = cli(*command.split())
     assert status == 1 and message in printed and printed.count("\n") == 1
+
+
+def test_a_scenario_of_ones_own_keeps_its_defaults(tmp_path, monkeypatch):
+    (tmp_path / "crowd.py").write_text(
+        "import dataclasses, torchia\n"
+        "@dataclasses.dataclass(kw_only=True)\n"
+        "class Crowd(torchia.channels.Rayleigh):\n"
+        "    users: int = 10\n"
+        "    cells: int = 1\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    found, _ = sweep.parse(["--scenario.cells=2", "--scenario=crowd.Crowd"])
+    assert (found.scenario.cells, found.scenario.users) == (2, 10)
+    assert sweep.parse(["--scenario=cellfree"])[0].scenario.cells == 1

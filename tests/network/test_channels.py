@@ -145,7 +145,7 @@ def test_cell_free_antennas_have_the_gain_of_their_access_point():
     (channel, csi), (sites, users) = scenario.draw(6, seed=2), scenario.positions(6, seed=2)
     assert sites.abs().tolist() == pytest.approx([0.5] * 4)
     gain = ((users[..., None] - sites).abs() ** 2 + 0.05**2) ** -1.88
-    measured = channel.abs().square().view(6, 1, 8, 4, 128).mean(-1)
+    measured = channel.abs().square().view(6, 1, 4, 2, 4, 128).mean((-3, -1))
     assert (measured / gain).log().abs().max() < 0.35
     missed = (channel - csi.h).abs().square().mean((-2, -1))
     torch.testing.assert_close(missed, csi.error_variance, rtol=0.2, atol=0)

@@ -1,5 +1,6 @@
 """The code that people copy: the manual's blocks and the examples."""
 
+import dataclasses
 import re
 import runpy
 import shlex
@@ -8,6 +9,10 @@ import numpy as np
 import pytest
 import scipy.io
 from helpers import ROOT, gaussian
+
+from torchia.experiments.figures_of_merit import FIGURES
+from torchia.experiments.methods import METHODS
+from torchia.experiments.options import MethodOptions
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -56,6 +61,36 @@ def test_configs_run(cli, files, tmp_path):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readme_lists_every_page_for_the_sites_navigation():
+    table = PAGES[0].read_text().partition("## Manual")[2]
+    listed = {*re.findall(r"^\| \[.*?\]\(docs/([\w-]+)\.md", table, re.M), "index", "examples"}
+    assert listed == {page.stem for page in PAGES[1:]}
+
+
+def test_every_plot_is_shown():
+    text = "".join(page.read_text() for page in PAGES)
+    assert not [x.name for x in ROOT.glob("docs/plots/*") if f"plots/{x.name})" not in text]
+
+
+def test_the_reference_has_every_module_with_promised_names():
+    names = (ROOT / "tests/public_names.txt").read_text()
+    promised = set(re.findall(r"^(torchia(?:\.[a-z]+)?)\.\w+\(", names, re.M))
+    text = "".join(page.read_text() for page in ROOT.glob("docs/api/*.rst"))
+    assert "torchia.metrics" in promised
+    assert promised <= set(re.findall(r"automodule:: (\S+)", text))
+
+
+def test_the_command_lines_page_has_every_method_metric_and_setting_of_a_problem():
+    text = (ROOT / "docs/command-line.md").read_text()
+    settings = [setting.name for setting in dataclasses.fields(MethodOptions)]
+    assert not [name for name in (*METHODS, *FIGURES, *settings) if f"`{name}`" not in text]
+
+
+def test_some_test_runs_each_example():
+    tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
+    assert not [path.stem for path in ROOT.glob("examples/*.py") if path.stem not in tests]
 
 
 def figures(name, capsys):

@@ -3,7 +3,7 @@
 import abc
 import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -126,31 +126,22 @@ class CellFree(_PathLoss):
     share missed at the corner's gain. Methods are told each user's mean error variance.
 
     Args:
-        cells: 1, since all access points serve all users.
-        users: K.
-        receive_antennas: N.
-        transmit_antennas: M, of all access points together.
-        access_points: How many places share the antennas. One gives an array in the centre.
+        access_points: How many places share the M antennas. One gives an array in the centre.
         height: That of the antennas above the users, as a share of the radius.
 
     Example:
         >>> CellFree(access_points=9, transmit_antennas=18).draw(10, seed=0).channel.shape
-        torch.Size([10, 1, 8, 1, 1, 18])
+        torch.Size([10, 1, 4, 1, 2, 18])
     """
 
-    cells: int = 1
-    users: int = 8
-    receive_antennas: int = 1
-    transmit_antennas: int = 32
-    access_points: int = 16
+    cells: int = field(default=1, init=False)
+    access_points: int = 4
     height: float = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.require_count(self.access_points, "access_points")
         checks.require_positive(self.height, "height")
-        if self.cells != 1:
-            raise ValueError(f"a cell-free network is 1 cell, not {self.cells}: set access_points")
         if self.transmit_antennas % self.access_points:
             raise ValueError(
                 f"{self.transmit_antennas} transmit_antennas do not split evenly among "

@@ -1,6 +1,8 @@
 """What the commands share in reading their flags and configs."""
 
 import argparse
+import inspect
+import pkgutil
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -44,7 +46,9 @@ def parse(parser: jsonargparse.ArgumentParser, arguments: Sequence[str]) -> json
             tidied = spelling.from_text(value, mistakes.hint_at(settings, flag.strip("-+")))
             words.append(f"{flag}={tidied if isinstance(tidied, str) else _dump(tidied)}")
     try:
-        return parser.parse_args(words)
+        parsed = parser.parse_args(words)
+        own = _own_defaults(parser, parsed)
+        return parser.parse_args([*own, *words]) if own else parsed
     except argparse.ArgumentError as error:
         raise mistakes.explain(str(error), settings) from error
 
@@ -79,6 +83,26 @@ def values_of(
     values = parser.instantiate(parsed).as_dict()
     values.pop("config", None)
     return values
+
+
+def _own_defaults(parser: jsonargparse.ArgumentParser, parsed: jsonargparse.Namespace) -> list[str]:
+    """Flags that give a named class its defaults, where it would inherit the default class's."""
+    words = []
+    for action in parser._actions:
+        path = getattr(parsed.get(action.dest), "class_path", None)
+        if path and isinstance(action.default, dict):
+            inherited = action.default.get("init_args", {})
+            own = {
+                name: parameter.default
+                for name, parameter in inspect.signature(
+                    pkgutil.resolve_name(path)
+                ).parameters.items()
+                if isinstance(parameter.default, int | float | str | None)
+                and inherited.get(name, parameter.default) != parameter.default
+            }
+            if own:
+                words.append(f"--{action.dest}={_dump({'class_path': path, 'init_args': own})}")
+    return words
 
 
 def _grouped(

@@ -226,7 +226,7 @@ def warn_of_flat_curves(sweep: Sweep) -> None:
 def _data_settings(sweep: Sweep) -> tuple[str, ...]:
     if sweep.file is not None:
         return FILE_SETTINGS
-    return tuple(item.name for item in dataclasses.fields(sweep.scenario))
+    return tuple(item.name for item in dataclasses.fields(sweep.scenario) if item.init)
 
 
 def _require_values(values: list[int | float], name: str) -> None:

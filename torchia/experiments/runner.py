@@ -140,7 +140,7 @@ def _fields(value: Any, defaults: bool) -> dict[str, Any]:
     return {
         item.name: _plain(getattr(value, item.name), defaults)
         for item in dataclasses.fields(value)
-        if defaults or not _is_default(item, _plain(getattr(value, item.name)))
+        if item.init and (defaults or not _is_default(item, _plain(getattr(value, item.name))))
     }
 
 

@@ -1,0 +1,94 @@
+"""The manual's site. The README is its first page, and the README's table its navigation."""
+
+import dataclasses
+import re
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from sphinx.application import Sphinx
+
+DOCS = Path(__file__).resolve().parent
+ROOT = DOCS.parent
+LINK = re.compile(r"(!?)\[([^\]]*)\]\((?!\w+:|#)([^)#]+)(#[^)]*)?\)")
+
+project = html_title = "torchia"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxcontrib.mermaid"]
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+myst_heading_anchors = 4
+myst_fence_as_directive = ["mermaid"]
+smartquotes = False
+default_role = "py:obj"
+napoleon_use_ivar = True
+autodoc_default_options = {"members": True, "member-order": "bysource", "show-inheritance": True}
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+autodoc_inherit_docstrings = False
+add_module_names = False
+python_maximum_signature_line_length = 100
+toc_object_entries_show_parents = "hide"
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", complete_page)
+    app.connect("autodoc-process-docstring", complete_docstring, priority=400)  # Before Napoleon.
+
+
+def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
+    if name == "index":
+        text = relinked((ROOT / "README.md").read_text(encoding="utf-8"), ROOT)
+        pages = re.findall(r"^\| \[.*?\]\(([\w-]+)\.md\)", text.partition("## Manual")[2], re.M)
+        source[0] = text + toctree([*dict.fromkeys([*pages, "examples"])])
+    elif name == "examples":
+        for path in sorted(ROOT.glob("examples/*.py")):
+            source[0] += f"\n## {path.stem}\n\n```{{literalinclude}} ../examples/{path.name}\n```\n"
+    elif (DOCS / f"{name}.md").exists():
+        source[0] = relinked(source[0], DOCS)
+        if name == "api":
+            source[0] += toctree(re.findall(r"\]\((api/\w+)\.rst\)", source[0]))
+
+
+def toctree(pages: list[str]) -> str:
+    return "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
+
+
+def relinked(text: str, folder: Path) -> str:
+    """Links that work in the repository, made to work on the site."""
+
+    def replace(link: re.Match[str]) -> str:
+        image, label, target, anchor = link.groups("")
+        path = (folder / target).resolve()
+        if path == ROOT / "README.md":
+            target = "index.md"
+        elif ROOT / "examples" in (path, path.parent) and path.exists():
+            target, anchor = "examples.md", f"#{path.stem}" * path.is_file()
+        elif path.is_dir():
+            return label
+        elif path.is_relative_to(DOCS):
+            target = path.relative_to(DOCS).as_posix()
+        else:
+            target = f"../{path.relative_to(ROOT).as_posix()}"
+        return f"{image}[{label}]({target}{anchor})"
+
+    return LINK.sub(replace, text)
+
+
+def complete_docstring(
+    app: Sphinx, what: str, name: str, obj: Any, _: Any, lines: list[str]
+) -> None:
+    if what == "class" and dataclasses.is_dataclass(obj) and "Args:" in lines:
+        end = lines.index("", lines.index("Args:"))
+        for base in filter(dataclasses.is_dataclass, obj.__mro__[1:]):
+            text = textwrap.dedent("    " + (base.__doc__ or "")).partition("Args:\n")[2]
+            for entry in re.findall(r"^    \w+:.*(?:\n     .*)*", text.partition("\n\n")[0], re.M):
+                if not any(line.startswith(entry.partition(":")[0] + ":") for line in lines):
+                    lines[end:end] = entry.splitlines()
+                    end += len(entry.splitlines())
+    # Equations are plain text, in which these signs are no markup.
+    for index, line in enumerate(lines):
+        if line.startswith("Example"):
+            break
+        parts = re.split(r"(`+[^`]*`+)", line)
+        parts[::2] = [re.sub(r"[|*]|_(?!\w)", r"\\\g<0>", part) for part in parts[::2]]
+        lines[index] = "".join(parts)
