@@ -7,24 +7,22 @@ from pathlib import Path
 
 import torch
 from benchmarks import peers, pipelines, scale
-from benchmarks.timing import Bench
+from benchmarks.timing import HEADING, Bench
 
 from torchia.experiments.devices import choose_device
 
 ROWS = {
-    "fuse": pipelines.fused_priced,
-    "wmmse": pipelines.priced_against_wmmse,
+    "sizes": pipelines.sizes_against_wmmse,
     "learned": pipelines.learned_against_wmmse,
-    "paper": pipelines.fused_paper,
-    "single": pipelines.one_network,
+    "eager": pipelines.against_eager,
     "training": pipelines.training_step,
-    "pymanopt": peers.cold_tracker,
+    "batch": scale.growing_batch,
+    "band": scale.bands,
+    "process": scale.new_process,
     "eigh": peers.warm_tracker,
+    "pymanopt": peers.cold_tracker,
     "pyphysim": peers.alignment,
     "sionna": peers.sionna_rzf,
-    "matmul": peers.matmul_share,
-    "batch": scale.growing_batch,
-    "large": scale.large_networks,
 }
 
 
@@ -43,26 +41,25 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="On cuda, fuse takes the eager path.")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--networks", type=int, default=2048)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--channels", help="A file for the learned row; else a hexagonal layout.")
+    parser.add_argument("--repeats", type=int, default=3)
     settings = parser.parse_args()
     try:
         device = choose_device(settings.device)
     except ValueError as error:
         parser.error(str(error))
     torch.set_num_threads(settings.threads)
-    bench = Bench(device, settings.networks, settings.repeats, settings.channels)
+    bench = Bench(device, settings.networks, settings.repeats)
 
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
-    print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}\n")
-    print("| work | peer | torchia (µs) | peer (µs) | ratio | quality |\n" + "| --- " * 6 + "|")
+    print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}")
+    print(f"float32 matmul: {bench.matmul_rate() / 1e9:.0f} Gflop/s\n\n{HEADING}")
     for name in settings.rows:
         try:
             with torch.no_grad():
                 for row in ROWS[name](bench):
                     print(row, flush=True)
         except ModuleNotFoundError as error:
-            print(f"| {name} | skipped: {error.name} is not installed | | | | |")
+            print(f"| {name} | skipped: {error.name} is not installed | | | | | |")
 
 
 if __name__ == "__main__":

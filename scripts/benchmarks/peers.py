@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.timing import Bench, Row, efficiency, one_thread
-from torchia import CSI, Design, GrassmannTracker, Pipeline, fuse
+from benchmarks.timing import Bench, Row, both_efficiencies, one_thread
+from torchia import Design, GrassmannTracker, Pipeline, fuse
 from torchia.algebra import linalg
 from torchia.baselines import MinLeakage, alignment_residuals
 from torchia.channels import Rayleigh
@@ -63,20 +62,15 @@ def cold_tracker(bench: Bench) -> Iterator[Row]:
         f"pymanopt, {theirs} steps",
         times[0] / len(phi),
         times[1] / len(phi[few]),
-        "excess leakage {:.0e} and {:.0e}".format(*reached),
+        "excess leakage {:.0e}, {:.0e}".format(*reached),
     )
 
 
 def warm_tracker(bench: Bench) -> Iterator[Row]:
-    """Ten slots of 16 networks with 8 users a cell. Both rows' Φ have the floor of ε = 0.05."""
+    """Ten slots of 16 networks with 8 users a cell. Each has fresh estimation noise, ε = 0.05."""
     scenario = Rayleigh(users=8, transmit_antennas=128, speed_kmh=5)
     slots = list(scenario.trajectory(16, 11, seed=2026))
-    yield _follow(bench, "ageing alone", [csi.replace(h=channel) for channel, csi in slots])
-    yield _follow(bench, "new estimation noise in each slot", [csi for _, csi in slots])
-
-
-def _follow(bench: Bench, change: str, slots: list[CSI]) -> Row:
-    first, *rest = (leakage_matrix(csi).flatten(0, 1).to(bench.device) for csi in slots)
+    first, *rest = (leakage_matrix(csi).flatten(0, 1).to(bench.device) for _, csi in slots)
     start = torch.linalg.eigh(first).eigenvectors[..., :8]
 
     def follow(steps: int) -> list[Tensor]:
@@ -95,8 +89,8 @@ def _follow(bench: Bench, change: str, slots: list[CSI]) -> Row:
         per=len(first) * len(rest),
     )
     quality = f"excess leakage {worst_slot(steps):.1%} in the worst slot"
-    work = f"tracker, 128×8, warm at 5 km/h, {change}, steps: {steps}"
-    return Row(work, "torch.linalg.eigh", ours, theirs, quality)
+    work = f"tracker, 128×8, warm at 5 km/h, {steps} steps"
+    yield Row(work, "`torch.linalg.eigh`", ours, theirs, quality)
 
 
 def alignment(bench: Bench) -> Iterator[Row]:
@@ -128,7 +122,7 @@ def alignment(bench: Bench) -> Iterator[Row]:
         ours, theirs = bench.race(lambda: fast(csi), peer)
     leaks = (alignment_residuals(csi.h[:few], d)[0].median() for d in (fast(csi)[:few], peer()))
     work = "fused minimum leakage, 2×2, an iteration, complex128, one thread"
-    quality = "median leakage {:.0e} and {:.0e}".format(*leaks)
+    quality = "median leakage {:.0e}, {:.0e}".format(*leaks)
     yield Row(work, "pyphysim", ours / len(csi.h) / rounds, theirs / iterations.sum(), quality)
 
 
@@ -145,28 +139,5 @@ def sionna_rzf(bench: Bench) -> Iterator[Row]:
 
     ours, theirs = bench.race(lambda: fast(draw.csi), peer, per=bench.networks)
     rzf = matched.replace(inner=links.by_user(peer(), matched.power))
-    quality = f"EE {efficiency(draw, fast(draw.csi)):.4f} and {efficiency(draw, rzf):.4f}"
-    yield Row("fused priced, the start and one round", "Sionna's RZF", ours, theirs, quality)
-
-
-def matmul_share(bench: Bench) -> Iterator[Row]:
-    """Only matrix products count as the round's arithmetic, so the share is a lower bound."""
-    csi, counts = bench.draw(bench.networks).csi, []
-    short, long = Pipeline.priced(rounds=1), Pipeline.priced(rounds=7)
-    for pipeline in (short, long):
-        with FlopCounterMode(display=False) as counter:
-            pipeline(csi)
-        counts.append(4 * counter.get_total_flops())  # A complex product is four real ones.
-    flops = (counts[1] - counts[0]) / 6 / bench.networks
-    square, fast_short, fast_long = (
-        torch.ones(1024, 1024, device=bench.device),
-        fuse(short),
-        fuse(long),
-    )
-    times = bench.race(lambda: fast_short(csi), lambda: fast_long(csi), lambda: square @ square)
-    rate = 2 * len(square) ** 3 / times[2]
-    quality = f"{flops:,.0f} flop in products; matmul runs at {rate / 1e9:.0f} Gflop/s"
-    ours = (times[1] - times[0]) / 6 / bench.networks
-    yield Row(
-        "one more fused priced round", "its flops in a float32 matmul", ours, flops / rate, quality
-    )
+    quality = both_efficiencies(draw, fast(draw.csi), rzf)
+    yield Row("fused `priced`, the start and one round", "Sionna's RZF", ours, theirs, quality)

@@ -1,79 +1,83 @@
-"""Pipelines against their eager forms, and against WMMSE at equal quality."""
+"""Pipelines against WMMSE at equal quality, and against their eager forms."""
 
 from collections.abc import Callable, Iterator
 
 import torch
 
-from benchmarks.timing import Bench, Row, efficiency
-from torchia import Design, Pipeline, fuse, metrics, read_channels
+from benchmarks import counts
+from benchmarks.timing import Bench, Row, both_efficiencies, efficiency
+from torchia import Design, Pipeline, fuse, metrics
 from torchia.baselines import WMMSE
-from torchia.channels import Draw, Hexagonal
-from torchia.channels.recorded import as_trajectories, replay
+from torchia.channels import Draw, Hexagonal, Rayleigh
 
-MOST_ITERATIONS = 100
+SIZES = {
+    (3, 4, 2, 8, 1): 2048,
+    (1, 16, 1, 256, 1): 256,
+    (3, 4, 2, 128, 1): 64,
+    (3, 8, 4, 64, 2): 64,
+    (7, 6, 4, 64, 2): 32,
+    (19, 10, 2, 64, 1): 8,
+}
+"""The batch for each B, K, N, M, d."""
+MOST_ITERATIONS = 40
 
 
-def fused_priced(bench: Bench) -> Iterator[Row]:
-    yield against_eager(
-        bench, "fused priced, 7 rounds", Pipeline.priced(), bench.draw(bench.networks)
+def _sized(bench: Bench, sizes: tuple[int, ...], batch: int) -> tuple[str, Pipeline, Draw]:
+    cells, users, receive, transmit, streams = sizes
+    scenario = Rayleigh(
+        cells=cells, users=users, receive_antennas=receive, transmit_antennas=transmit
     )
+    name = f"`priced`, ({', '.join(map(str, sizes))}) × {batch:,}"
+    return name, Pipeline.priced(streams=streams), bench.draw(batch, scenario)
 
 
-def fused_paper(bench: Bench) -> Iterator[Row]:
-    yield against_eager(
-        bench, "fused paper, 7 rounds", Pipeline.paper(), bench.draw(bench.networks)
-    )
-
-
-def one_network(bench: Bench) -> Iterator[Row]:
-    yield against_eager(bench, "fused priced, one network", Pipeline.priced(), bench.draw(1))
-
-
-def against_eager(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
-    fast, csi = fuse(pipeline), draw.csi
-    ours, theirs = bench.race(lambda: fast(csi), lambda: pipeline(csi), per=len(csi.h))
-    return Row(work, "its eager form", ours, theirs, _both(draw, fast(csi), pipeline(csi)))
-
-
-def priced_against_wmmse(bench: Bench) -> Iterator[Row]:
-    yield from _against_wmmse(
-        bench, "fused priced, 7 rounds", Pipeline.priced(), bench.draw(bench.networks)
-    )
+def sizes_against_wmmse(bench: Bench) -> Iterator[Row]:
+    for sizes, batch in SIZES.items():
+        yield _against_wmmse(bench, *_sized(bench, sizes, batch))
 
 
 def learned_against_wmmse(bench: Bench) -> Iterator[Row]:
-    if bench.channels is None:
-        source, draw = "hexagonal", bench.draw(bench.networks, Hexagonal(error=0.01))
-    else:
-        csi, _, time_axis = read_channels(bench.channels)
-        csi = as_trajectories(csi, time_axis, 1, bench.channels).to(torch.complex64)
-        repeated = csi[:1, torch.arange(bench.networks) % csi.batch_shape[1]]
-        channel, csi = next(replay(repeated, None, torch.Generator().manual_seed(0)))
-        source, draw = "from the file", Draw(channel.to(bench.device), csi.to(bench.device))
+    draw = bench.draw(bench.networks, Hexagonal(error=0.01))
     learned = Pipeline.pretrained().to(bench.device)
-    yield from _against_wmmse(bench, f"fused learned, 7 rounds, {source}", learned, draw)
+    yield _against_wmmse(bench, "`learned`, hexagonal layout", learned, draw)
 
 
-def _against_wmmse(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Iterator[Row]:
-    """WMMSE gets the fewest iterations that match the pipeline, and at most MOST_ITERATIONS."""
+def _against_wmmse(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
     fast, csi = fuse(pipeline), draw.csi
     design = fast(csi)
-    reached = (efficiency(draw, step) for step in WMMSE(rounds=MOST_ITERATIONS).history(csi))
-    target = efficiency(draw, design)
-    count = next((n for n, value in enumerate(reached, 1) if value >= target), MOST_ITERATIONS)
-    wmmse = WMMSE(rounds=count)
-    fast_wmmse = fuse(wmmse)
-    ours, *theirs = bench.race(
-        lambda: fast(csi), lambda: wmmse(csi), lambda: fast_wmmse(csi), per=len(csi.h)
+    count = _iterations_to_match(draw, efficiency(draw, design), pipeline.streams)
+    rival = fuse(WMMSE(rounds=count, streams=pipeline.streams))
+    ours, theirs = bench.race(lambda: fast(csi), lambda: rival(csi), per=len(csi.h))
+    limit = counts.flops(lambda: pipeline(csi[:1])) / bench.matmul_rate()
+    quality = both_efficiencies(draw, design, rival(csi))
+    return Row(f"fused {work}", f"fused WMMSE, {count} iterations", ours, theirs, quality, limit)
+
+
+def _iterations_to_match(draw: Draw, target: float, streams: int) -> int:
+    """The fewest with which WMMSE comes within 0.01%, and at most MOST_ITERATIONS."""
+    for most in (MOST_ITERATIONS // 3, MOST_ITERATIONS):
+        for count, design in enumerate(WMMSE(rounds=most, streams=streams).history(draw.csi), 1):
+            if efficiency(draw, design) >= (1 - 1e-4) * target:
+                return count
+    return MOST_ITERATIONS
+
+
+def against_eager(bench: Bench) -> Iterator[Row]:
+    small, *large = SIZES
+    yield _against_eager(bench, *_sized(bench, small, bench.networks))
+    yield _against_eager(bench, *_sized(bench, small, 1))
+    for sizes in (large[0], large[-1]):
+        yield _against_eager(bench, *_sized(bench, sizes, SIZES[sizes]))
+    yield _against_eager(bench, "`paper`", Pipeline.paper(), bench.draw(bench.networks))
+
+
+def _against_eager(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
+    fast, csi = fuse(pipeline), draw.csi
+    ours, theirs = bench.race(lambda: fast(csi), lambda: pipeline(csi), per=len(csi.h))
+    peer = f"its eager form, {counts.calls(lambda: pipeline(csi[:2])):,} calls"
+    return Row(
+        f"fused {work}", peer, ours, theirs, both_efficiencies(draw, fast(csi), pipeline(csi))
     )
-    for form, rival, seconds in zip(("eager", "fused"), (wmmse, fast_wmmse), theirs, strict=True):
-        yield Row(
-            work,
-            f"{form} WMMSE, {count} iterations",
-            ours,
-            seconds,
-            _both(draw, design, rival(csi)),
-        )
 
 
 def training_step(bench: Bench) -> Iterator[Row]:
@@ -84,13 +88,10 @@ def training_step(bench: Bench) -> Iterator[Row]:
     @torch.enable_grad()
     def gradient(method: Callable[..., Design]) -> torch.Tensor:
         loss = -metrics.energy_efficiency(channel, method(csi).precoder).mean()
-        return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [*pipeline.parameters()])])
+        grads = torch.autograd.grad(loss, [*pipeline.parameters()], materialize_grads=True)
+        return torch.cat([grad.flatten() for grad in grads])
 
     ours, theirs = bench.race(lambda: gradient(fast), lambda: gradient(pipeline), per=len(channel))
     gap = (gradient(fast) - gradient(pipeline)).norm() / gradient(pipeline).norm()
-    work = "fused forward and backward, 256 networks"
+    work = "fused `priced`, forward and backward, 256 networks"
     yield Row(work, "its eager form", ours, theirs, f"gradients differ by {gap:.0e}")
-
-
-def _both(draw: Draw, ours: Design, theirs: Design) -> str:
-    return f"EE {efficiency(draw, ours):.4f} and {efficiency(draw, theirs):.4f}"

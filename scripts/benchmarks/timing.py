@@ -12,7 +12,7 @@ from torchia import Design, metrics
 from torchia.channels import Draw, Rayleigh, Scenario
 from torchia.experiments.devices import synchronize
 
-LEAST_SECONDS = 0.2
+LEAST_SECONDS = 0.1
 
 
 class Row(NamedTuple):
@@ -23,18 +23,30 @@ class Row(NamedTuple):
     ours: float
     theirs: float
     quality: str
+    flop_limit: float | None = None
 
     def __str__(self) -> str:
-        times = (f"{float(f'{1e6 * seconds:.3g}'):,.10g}" for seconds in (self.ours, self.theirs))
-        ratio = f"{float(f'{self.theirs / self.ours:.3g}'):,g}×"
-        return f"| {' | '.join([self.work, self.peer, *times, ratio, self.quality])} |"
+        times = (_rounded(1e6 * seconds) for seconds in (self.ours, self.theirs))
+        ratio = f"{_rounded(self.theirs / self.ours, 2)}×"
+        limit = f"{_rounded(self.ours / self.flop_limit, 2)}×" if self.flop_limit else ""
+        return f"| {' | '.join([self.work, self.peer, *times, ratio, limit, self.quality])} |"
+
+
+HEADING = (
+    "| work | peer | torchia (µs) | peer (µs) | ratio | over flop limit | quality: ours, peer |\n"
+    + "| --- " * 7
+    + "|"
+)
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 class Bench(NamedTuple):
     device: torch.device
     networks: int
     repeats: int
-    channels: str | None
 
     def draw(
         self, count: int, scenario: Scenario | None = None, dtype: torch.dtype = torch.complex64
@@ -49,6 +61,11 @@ class Bench(NamedTuple):
         laps = [[self._seconds(work) / per for work in works] for _ in range(self.repeats)]
         return [statistics.median(times) for times in zip(*laps, strict=True)]
 
+    def matmul_rate(self) -> float:
+        """Flops a second in a large float32 product."""
+        square = torch.ones(1024, 1024, device=self.device)
+        return 2 * len(square) ** 3 / self.race(lambda: square @ square)[0]
+
     def _seconds(self, work: Callable[[], object]) -> float:
         synchronize(self.device)
         start, calls = time.perf_counter(), 0
@@ -60,9 +77,12 @@ class Bench(NamedTuple):
 
 
 def efficiency(draw: Draw, design: Design) -> float:
-    return float(
-        metrics.energy_efficiency(draw.channel, design.precoder, draw.csi.noise_power).mean()
-    )
+    link = draw.channel, design.precoder, draw.csi.noise_power
+    return float(metrics.energy_efficiency(*link, band=draw.csi.band).mean())
+
+
+def both_efficiencies(draw: Draw, ours: Design, theirs: Design) -> str:
+    return f"EE {efficiency(draw, ours):#.4g}, {efficiency(draw, theirs):#.4g}"
 
 
 @contextlib.contextmanager
