@@ -123,7 +123,8 @@ def singular_vectors(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The ``count`` dominant left and right singular vectors of a matrix with few rows."""
     matrix = linalg.rescale(matrix)
     left = principal(matrix @ matrix.mH, count)
-    return left, linalg.orthonormalize(matrix.mH @ left)
+    right = matrix.mH @ left
+    return left, linalg.orthonormalize(right) if count > 1 else linalg.normalize(right)
 
 
 def _fix_phase(vectors: Tensor) -> Tensor:

@@ -30,6 +30,14 @@ def abs2(x: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def energy(vectors: Tensor) -> Tensor:
+    """‖x‖² for each column, ``[..., 1, columns]``."""
+    if vectors.shape[-1] > 1:
+        return abs2(vectors).sum(-2, keepdim=True)
+    parts = _parts(vectors)  # A launch less, but a slow sum unless it is over all of a matrix.
+    return (parts * parts).sum((-3, -1), keepdim=True)[..., 0]
+
+
 def as_divisor(x: Tensor) -> Tensor:
     """x, or infinity where it is not positive, so that a quotient and its gradient are zero."""
     return torch.threshold(x, negligible(x), math.inf)
@@ -124,14 +132,14 @@ def generic_columns(like: Tensor) -> Tensor:
 
 def normalize(vectors: Tensor) -> Tensor:
     """Scale each column to unit length. A zero column becomes a fixed unit vector."""
-    scale = as_divisor(abs2(vectors).sum(-2, keepdim=True)).rsqrt()
+    scale = as_divisor(energy(vectors)).rsqrt()
     return (vectors * scale).masked_fill(scale == 0, vectors.shape[-2] ** -0.5)
 
 
 def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
     """Gram-Schmidt. A dependent column gives way to a new direction, or to zero if not complete."""
     columns = rescale(vectors.mT[..., None])
-    least = epsilon(vectors) * abs2(columns).sum(-2, keepdim=True)
+    least = epsilon(vectors) * energy(columns)
     spares = generic_columns(vectors).split(1, -1)
     basis = vectors[..., :0]
 
@@ -140,7 +148,7 @@ def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:
 
     for column, bound, spare in zip(columns.unbind(-3), least.unbind(-3), spares, strict=True):
         rest = residual(column)
-        independent = abs2(rest).sum(-2, keepdim=True) > bound
+        independent = energy(rest) > bound
         rest = torch.where(independent, rest, residual(spare))
         unit = normalize(residual(rest))  # One pass alone leaves rounding errors of √ε.
         basis = torch.cat([basis, unit if complete else unit * independent], -1)
@@ -166,8 +174,9 @@ def cholesky(matrix: Tensor) -> Tensor:
     # A pivot at the level of the rounding error is a failure that went unnoticed.
     shortfall = torch.addcmul(entries, pivots, pivots, value=-1 / eps).amax(-1)
     sound = (info == 0) & (shortfall < -least)
-    load = 2 * (size + 2) * eps * torch.threshold(entries.sum(-1), least, 1.0)
-    return torch.linalg.cholesky_ex(add_identity(matrix, load.masked_fill(sound, 0.0))).L
+    load = torch.threshold(entries.sum(-1), least, 1.0).masked_fill(sound, 0.0)[..., None, None]
+    loaded = torch.addcmul(matrix, load, eye(size, load), value=2 * (size + 2) * eps)
+    return torch.linalg.cholesky_ex(loaded).L
 
 
 def whiten(factor: Tensor, vectors: Tensor) -> Tensor:
@@ -205,8 +214,8 @@ def solve_directions(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.shape[-1] > 2:
         return normalize(solve(matrix * _reciprocal(total.detach()), vectors))
     # A⁻¹ is a multiple of I − A/tr(A). The 2ε leaves a direction where A is singular.
-    whole, share = vectors * (1 + 2 * epsilon(total)), as_divisor(total).reciprocal()
-    return normalize(torch.addcmul(whole, matrix @ vectors, share, value=-1))
+    share = as_divisor(total).reciprocal()
+    return normalize(torch.addcmul(vectors, matrix @ vectors, share, value=2 * epsilon(share) - 1))
 
 
 def log_det_1p(matrix: Tensor) -> Tensor:

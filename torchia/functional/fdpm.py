@@ -63,7 +63,7 @@ def fdpm(
 
 def _unit(columns: Tensor) -> Tensor:
     """Each column at unit length. One of zeros stays zero."""
-    return columns * linalg.as_divisor(linalg.abs2(columns).sum(-2, keepdim=True)).rsqrt()
+    return columns * linalg.as_divisor(linalg.energy(columns)).rsqrt()
 
 
 def _stable(basis: Tensor, x: Tensor, mu: Tensor) -> Tensor:

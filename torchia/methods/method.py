@@ -247,10 +247,14 @@ class Method(nn.Module):
             seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
             design = with_state(run.design, round=index, final=final)
             design = with_state(self._round(seen, design, run.observed), round=0, final=True)
-            design = design if seen is csi else with_state(design, arrived=None)
+            gain, design = state_of(design).gain, with_state(design, gain=None)
+            if seen is not csi:
+                gain, design = None, with_state(design, arrived=None)
             if self.keep_best:
-                safe = self._is_isotropic and not self.limits
-                latest = problem.judge(csi, design if safe else problem.enforce(csi, design))
+                if self._is_isotropic and not self.limits:
+                    latest = problem.judge(csi, design, gain)
+                else:
+                    latest = problem.judge(csi, problem.enforce(csi, design))
                 best = latest if best is None else best.or_better(latest)
             if state_of(design).min_rate is not None:
                 rates = performance_on(csi, design).rates

@@ -56,7 +56,8 @@ def unwanted(arrived: Tensor) -> Tensor:
 
 def noise_and_error(csi: CSI, power: Tensor) -> Tensor:
     """δ² + Σ_c σ²P_c, the white part of each user's covariance, ``[..., B, K]``."""
-    return 1 + (csi.error_variance * power.sum((-2, -1))[..., None, None, :]).sum(-1)
+    sent = power.flatten(-2)[..., None, None, :, :]
+    return 1 + (csi.error_variance[..., None] * sent).sum((-2, -1))
 
 
 def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
@@ -95,7 +96,8 @@ def with_mmse_combiner(csi: CSI, design: Design) -> Design:
 
 def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:
     """uᴴH: the channel from each station to each stream's combiner, ``[..., B, S, M]``."""
-    return torch.einsum("...bkns,...bkcnm->...cbksm", combiner.conj(), h).flatten(-4, -2)
+    heard = torch.einsum("...bkns,...bkcnm->...cbksm", combiner.conj(), h)
+    return heard.contiguous().flatten(-4, -2)  # One copy here spares each later product its own.
 
 
 def own_streams(heard: Tensor) -> Tensor:

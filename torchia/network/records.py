@@ -60,6 +60,7 @@ class State(Record):
         antenna_cost: λ, the share of the budget that a watt on each antenna uses, ``[..., B, M]``.
         budget_price: ν alone, ``[..., B]``, where there are limits on antennas.
         arrived: Each unit beam at each user, ``[..., B, K, N, S]``, until the round ends.
+        gain: The SINR per watt that the MMSE receiver found, ``[..., B, K, d]``, likewise.
         group_size: How many adjacent subbands share a precoder.
         memory: The stages' own records.
 
@@ -88,6 +89,7 @@ class State(Record):
     antenna_cost: Tensor | None = None
     budget_price: Tensor | None = None
     arrived: Tensor | None = None
+    gain: Tensor | None = None
     group_size: int = 1
     memory: tuple[Memory, ...] = ()
 

@@ -94,9 +94,16 @@ class Problem:
             group_size=self.group_size,
         )
 
-    def judge(self, csi: CSI, design: Design) -> Candidate:
-        """The objective on the estimate, with the error counted as noise."""
-        performance = performance_on(csi, design)
+    def judge(self, csi: CSI, design: Design, gain: Tensor | None = None) -> Candidate:
+        """The objective on the estimate, with the error counted as noise.
+
+        ``gain``, the SINR per watt through MMSE combiners, gives a lone stream's rate at once.
+        """
+        if gain is None or gain.shape[-1] > 1:
+            performance = performance_on(csi, design)
+        else:
+            nats = (gain * design.power).log1p()[..., 0]
+            performance = performance_of(csi, nats, design.power, state_of(design).weight)
         value = without_band_axis(csi, self.objective.value(performance))
         design, state = with_state(design, arrived=None), state_of(design)
         if state.min_rate is None:

@@ -1,6 +1,7 @@
 """Two cures for a round that crawls: momentum, and streams that keep out of each other's way."""
 
-from torch import Tensor, where
+import torch
+from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.network import links
@@ -20,10 +21,10 @@ def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | Non
         return new
     change = new - old
     if inertia:
-        earned = inertia * (-CAUTION * linalg.abs2(change).sum(-2, keepdim=True)).exp()
+        earned = inertia * (-CAUTION * linalg.energy(change)).exp()
         momentum = earned if momentum is None else earned + momentum
     assert momentum is not None
-    return linalg.normalize(new + momentum * change)
+    return linalg.normalize(torch.addcmul(new, momentum, change))
 
 
 def decoupled(csi: CSI, design: Design, arrived: Tensor) -> Design:
@@ -46,4 +47,6 @@ def decoupled(csi: CSI, design: Design, arrived: Tensor) -> Design:
     beams = (design.inner * amplitude[..., None, :]) @ linalg.solve(half.mH @ half, half @ half)
     power = linalg.abs2(beams).sum(-2)
     silent = (power <= linalg.negligible(power))[..., None, :]
-    return design.replace(inner=where(silent, design.inner, linalg.normalize(beams)), power=power)
+    return design.replace(
+        inner=torch.where(silent, design.inner, linalg.normalize(beams)), power=power
+    )

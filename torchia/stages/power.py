@@ -79,7 +79,7 @@ class EEPowerAllocator(PowerCoefficients):
             gain, price = gains.at(design.power)
             design, watt = self._appraise(csi, design, gain)
             worth = worth_of(state_of(design))[..., None] * state.served
-            harm = ((worth * price).flatten(-3)[..., None] * cross).sum(-2).view(gain.shape)
+            harm = ((worth * price).flatten(-3)[..., None, :] @ cross).view(gain.shape)
             use = self._coefficients(csi, design, step, gains, worth, harm, watt)
             design, nu = cells.fill(design, gain, use.cost, use.worth, use.damping)
         return with_state(design, power_price=use.watt + nu)

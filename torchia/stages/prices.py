@@ -16,13 +16,15 @@ def interference_prices(csi: CSI, design: Design) -> tuple[Tensor, Tensor]:
         return state.mmse_combiner, state.price
     arrived = links.arrivals_of(csi, design)
     combiner = links.mmse_combiner(csi, arrived, design.power)
-    return combiner, price_through(csi, design, arrived, combiner)
+    return combiner, price_through(csi, design, arrived, combiner)[1]
 
 
-def price_through(csi: CSI, design: Design, arrived: Tensor, combiner: Tensor) -> Tensor:
-    """ω as seen through the given combiners, times each user's worth."""
-    _, price = links.gains(csi, arrived, combiner).at(design.power)
-    return worth_of(state_of(design))[..., None] * price
+def price_through(
+    csi: CSI, design: Design, arrived: Tensor, combiner: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The SINR per watt through the given combiners, and ω there times each user's worth."""
+    gain, price = links.gains(csi, arrived, combiner).at(design.power)
+    return gain, worth_of(state_of(design))[..., None] * price
 
 
 def power_price(csi: CSI, design: Design, price: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ def priced_beams(
     ``heard`` holds the rows h = uᴴĤ, and ``watt`` is ρQ + ν.
     """
     state, weight = state_of(design), price.flatten(-3)[..., None, :]
-    load = (price.sum(-1)[..., None] * csi.error_variance).sum((-3, -2)) + watt
+    load = (price[..., None] * csi.error_variance[..., None, :]).sum((-4, -3, -2)) + watt
     tilt = _tilt(design, load, watt)
     outer = None if outer is None else for_subbands(outer, design)
     rows = heard if outer is None else heard @ outer

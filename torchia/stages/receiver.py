@@ -45,10 +45,11 @@ class MMSEReceiver(nn.Module):
             design = with_state(decoupled(csi, design, arrived), arrived=None)
             arrived = links.arrivals_of(csi, design)
         combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
-        price = price_through(csi, design, arrived, combiner)
+        gain, price = price_through(csi, design, arrived, combiner)
         if not state.final:
             assumed = extrapolate(combiner, design.combiner, 0.0, self.momentum.learned(state))
-        return with_state(design.replace(combiner=combiner), mmse_combiner=assumed, price=price)
+        design = design.replace(combiner=combiner)
+        return with_state(design, mmse_combiner=assumed, price=price, gain=gain)
 
 
 class FDPMReceiver(nn.Module):
