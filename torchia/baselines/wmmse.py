@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchia import checks
 from torchia.algebra import linalg
+from torchia.baselines.unfolded import Step, Unfolding, with_momentum
 from torchia.checks import TensorLike
 from torchia.functional.budget import solve_within_budget
-from torchia.methods import starts
+from torchia.methods import returning, starts
 from torchia.methods.method import DEFAULT_MAX_POWER, Method, Run, checked
 from torchia.metrics import PowerModel
 from torchia.network import links
@@ -20,6 +22,7 @@ from torchia.problem.objectives import ObjectiveLike, performance_of
 from torchia.problem.problem import appraise
 
 REVIVAL = 0.01
+MOST_LEARNED = 20
 EE_START = 0.2
 """The share of the budget at a cold start, since efficient designs use little of it."""
 PRESSURE = 0.3
@@ -36,8 +39,11 @@ class WMMSE(Method):
 
     Args:
         robust: Count the error variance σ². Otherwise take the estimate as exact.
-        outer: An outer stage, such as a `GrassmannTracker`, inside which WMMSE then designs. The
-            other arguments are those of `Method`.
+        outer: An outer stage, such as a `GrassmannTracker`, inside which WMMSE then designs.
+        learn: Unfold it: a graph network gives each stream factors on its MSE weight and a
+            momentum, and the best round is returned.
+        learned_rounds: How many of the first rounds learn; by default all, up to 20. The other
+            arguments are those of `Method`.
 
     Example:
         >>> design = WMMSE(2.0, rounds=5, objective="rate")(CSI(torch.ones(1, 1, 1, 1, 4)))
@@ -62,6 +68,8 @@ class WMMSE(Method):
         group_size: int = 1,
         starts: int = 1,
         outer: nn.Module | None = None,
+        learn: bool = False,
+        learned_rounds: int | None = None,
     ) -> None:
         super().__init__(
             max_power,
@@ -78,10 +86,16 @@ class WMMSE(Method):
         self.robust, self.outer = robust, outer
         monotone = type(self.problem.objective) in (SumRate, EnergyEfficiency) and outer is None
         self.keep_best = not monotone or bool(self.limits) or self.min_rate != 0
+        self.learn, self.keep_best, self.readmit = learn, self.keep_best or learn, True
+        self.learned_rounds = (
+            min(rounds, MOST_LEARNED) if learned_rounds is None else learned_rounds
+        )
+        checks.require_count(self.learned_rounds, "learned_rounds")
+        self.unfolding = Unfolding(learn, self.learned_rounds)
 
     @property
     def _rounds_alike(self) -> bool:  # type: ignore[override]
-        return self.outer is None
+        return self.outer is None and not self.learn
 
     @property
     def _is_isotropic(self) -> bool:
@@ -100,7 +114,11 @@ class WMMSE(Method):
         matched = starts.cold(csi, state_of(design)).with_outer(design.outer)
         least = REVIVAL * share * matched.power
         inner = torch.where((design.power < least)[..., None, :], matched.inner, design.inner)
-        return design.replace(inner=inner, power=torch.maximum(design.power, least))
+        power = torch.maximum(design.power, least)
+        return design.replace(
+            inner=returning.cold_where_returned(design, matched.inner, inner),
+            power=returning.cold_where_returned(design, share * matched.power, power),
+        )
 
     def step(self, csi: CSI, design: Design) -> Design:
         if self.outer is not None:
@@ -114,12 +132,14 @@ class WMMSE(Method):
         design, watt = self._appraise(csi, design, linalg.log_det_1p(sinr))
         worth = worth_of(state_of(design))[..., None, None]
         root = linalg.whiten(linalg.cholesky(linalg.add_identity(sinr, 1.0)), receiver.mH).mH
-        root = root * linalg.sqrt(worth)
+        plain = Step(root * linalg.sqrt(worth), worth * receiver, watt)
+        root, pull, watt, momentum = self.unfolding(csi, design, receiver, plain)
 
         heard = links.heard_channels(csi.h, root)
         load = (linalg.abs2(root).sum((-2, -1))[..., None] * csi.error_variance).sum((-3, -2))
-        target = links.side_by_side(links.own_links(csi.h).mH @ (worth * receiver))
+        target = links.side_by_side(links.own_links(csi.h).mH @ pull)
         beams = links.by_user(_transmit(csi, design, heard, load + watt, target), design.power)
+        beams = with_momentum(csi, design, beams, momentum)
         return design.replace(inner=linalg.normalize(beams), power=linalg.abs2(beams).sum(-2))
 
     def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:

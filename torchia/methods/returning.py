@@ -8,7 +8,7 @@ from torchia.network import links
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, State
 
-SILENT = 0.1
+SILENT, SILENT_IF_STORED = 0.1, 0.01
 """The share of its network's mean power below which a user counts as silent."""
 RISE = 1.5
 """The factor by which a silent user's claim must rise for it to count as returned."""
@@ -43,7 +43,8 @@ def standing(csi: CSI, last: Design | None, state: State) -> Standing:
     else:
         lowest = torch.zeros_like(claim) if last.state is None else _claim(csi, last.state)
     power = csi.band_sum(last.power.detach().sum(-1))
-    silent = power <= SILENT * power.mean((-2, -1), keepdim=True)
+    share = SILENT_IF_STORED if last.state is None else SILENT
+    silent = power <= share * power.mean((-2, -1), keepdim=True)
     risen = claim > RISE * lowest + NOTICED * claim.mean((-2, -1), keepdim=True)
     again = (silent & risen).to(claim.dtype).amax((-2, -1), keepdim=True)
     return Standing(torch.where(silent & (again == 0), torch.minimum(lowest, claim), claim), again)

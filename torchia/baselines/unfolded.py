@@ -1,0 +1,54 @@
+"""What an unfolded WMMSE learns: the same graph network as the pipeline's, on WMMSE's own step."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchia.algebra import linalg
+from torchia.network import links
+from torchia.network.csi import CSI, group_mean
+from torchia.network.records import Design, state_of
+from torchia.stages.neighbours import NeighbourNetwork
+
+WIDTH = 20
+
+
+class Step(NamedTuple):
+    """The parts of W = (Σ ĤᴴRRᴴĤ + (Σ σ²·tr RRᴴ + ρQ + ν)·I)⁻¹ ĤᴴT, and a momentum on W."""
+
+    root: Tensor
+    target: Tensor
+    watt: Tensor
+    momentum: Tensor | None = None
+
+
+class Unfolding(nn.Module):
+    """Scales each stream's MSE weight on both sides of the step, and the price of a watt."""
+
+    def __init__(self, learn: bool, rounds: int) -> None:
+        super().__init__()
+        self.graph = NeighbourNetwork(rounds, 1, WIDTH, 4) if learn else None
+
+    def forward(self, csi: CSI, design: Design, receiver: Tensor, plain: Step) -> Step:
+        if self.graph is None or not self.graph.covers(design):
+            return plain
+        gains = links.gains(csi, links.arrivals_of(csi, design), linalg.normalize(receiver))
+        on_both, on_target, on_watt, momentum = self.graph(csi, design, gains, 0)
+        on_both, on_target = on_both[..., None, :], on_target[..., None, :]
+        return Step(
+            plain.root * (on_both / 2).exp(),
+            plain.target * (on_both + on_target / 2).exp(),
+            plain.watt * on_watt.mean((-2, -1)).exp(),
+            group_mean(csi, momentum, state_of(design).group_size)[..., None, :] / 2,
+        )
+
+
+def with_momentum(csi: CSI, design: Design, beams: Tensor, momentum: Tensor | None) -> Tensor:
+    """W + m·(W − W_old), scaled down to the budget."""
+    if momentum is None:
+        return beams
+    beams = beams + momentum * (beams - design.inner * linalg.sqrt(design.power)[..., None, :])
+    budget, radiated = state_of(design).budget, csi.band_sum(linalg.abs2(beams).sum((-3, -2, -1)))
+    shrink = linalg.sqrt(linalg.divide(budget, torch.maximum(radiated, budget)))
+    return beams * shrink[..., None, None, None]
