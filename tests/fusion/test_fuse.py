@@ -65,6 +65,8 @@ def test_one_program_serves_every_batch_and_keeps_bad_samples_apart(compiled):
     assert_same(fast(csi.replace(h=spoilt))[2:], fast(csi)[2:], 0)
     assert_same(fast(csi.replace(h=csi.h.conj().resolve_conj().conj())), fast(csi), 0)
     assert_same(fast(csi, max_power=0.5), pipeline(csi, max_power=0.5), 2e-3)
+    weights = 1 + torch.arange(70 * 12.0).view(70, 3, 4) % 5
+    assert_same(fast(csi, weights=weights), pipeline(csi, weights=weights), 2e-3)
     assert compiled["built"] == 1
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchia import checks
 from torchia.fusion.purity import Description
@@ -51,13 +51,15 @@ class Fused(nn.Module):
         require_csi(csi)
         batch = csi.batch_shape
         given = {name: value for name, value in options.items() if value is not None}
+        if _keeps_the_call(self.method):  # As inputs, they need no new program when given later.
+            given = {"max_power": self.method.max_power, "weights": self.method.weights} | given
         inputs = _as_inputs(csi, given)
         if isinstance(design, Design):
             design = design.to(csi.h.device, csi.h.dtype)
         # The method itself explains a mismatch; and a caller's generator has state to advance.
         if inputs is None or "generator" in given:
             return module(csi, design, **options)
-        if module is not self.method or not _runs_in_stretches(self.method):
+        if module is not self.method or not csi.h.is_cpu or not _runs_in_stretches(self.method):
             return self._vectorize(module, batch, csi, design, **inputs)
         run = self._vectorize(_Stretch(self.method, 0), batch, csi, design, **inputs)
         for first in range(STRETCH, self.method.rounds, STRETCH):
@@ -66,13 +68,13 @@ class Fused(nn.Module):
 
 
 def _as_inputs(csi: CSI, options: dict[str, Any]) -> dict[str, Any] | None:
-    """The call's options as tensors with the batch axes, so that new values need no new program."""
+    """The call's options as tensors with the batch axes, or ``None`` if one does not fit."""
     h, inputs = csi.h, dict(options)
     cells, users = h.shape[-5:-3]
     try:
         for name, sizes in (("max_power", (cells,)), ("weights", (cells, users))):
             if name in options:
-                checks.require_positive(options[name], name, or_zero=name == "weights")
+                checks.require_positive(options[name], name, or_zero=True)
                 inputs[name] = checks.expand_real(options[name], csi.batch_shape + sizes, h, name)
         for name in options.keys() & {"channel", "snapshots"}:
             inputs[name] = checks.as_complex(options[name], name).to(h)
@@ -81,15 +83,20 @@ def _as_inputs(csi: CSI, options: dict[str, Any]) -> dict[str, Any] | None:
     return inputs
 
 
+def _keeps_the_call(method: Method) -> bool:
+    """Whether no subclass has put a call with other arguments in the place of the base's."""
+    return (type(method).forward, type(method).history) == (Method.forward, Method.history)
+
+
 def _runs_in_stretches(method: Method) -> bool:
-    """Stretches bypass ``forward`` and its hooks, so there must be nothing else to them."""
-    if method.rounds <= STRETCH or not method._rounds_alike:
+    """Stretches bypass ``forward`` and its hooks, and a user's round may read its own index."""
+    if method.rounds <= STRETCH or not method._rounds_alike or "forward" in vars(method):
         return False
     try:
         Description(method)
     except Exception:
         return False
-    return type(method).forward is Method.forward
+    return type(method).__module__.startswith("torchia.") and _keeps_the_call(method)
 
 
 class _Stretch(nn.Module):
@@ -100,7 +107,7 @@ class _Stretch(nn.Module):
         self.method, self.count = method, min(STRETCH, method.rounds - first)
         self.opens, self.closes = first == 0, first + STRETCH >= method.rounds
 
-    def forward(self, *inputs: Any, **options: Tensor) -> Any:
+    def forward(self, *inputs: Any, **options: Any) -> Any:
         run = self.method._open(*inputs, **options) if self.opens else inputs[0]
         for index in range(self.count):
             final = self.closes and index == self.count - 1

@@ -28,7 +28,7 @@ def _pow(base: Any, exponent: Any) -> Operand:
         return Op.POW(base, exponent)
     if exponent < 0:
         return Op.DIV(1, _pow(base, -exponent))
-    return Op.SQRT(base) if exponent == 0.5 else reduce(Op.MUL, [base] * int(exponent), 1)
+    return Op.SQRT(base) if exponent == 0.5 else reduce(Op.MUL, [1, *[base] * int(exponent)])
 
 
 def _exp(x: Tensor) -> Operand:

@@ -66,11 +66,13 @@ class Description:
     Attributes:
         settings: Every class and plain value. Equal settings give equal traces.
         live: The parameters and buffers by name, which are inputs and so may change.
+        classes: Those of the modules and of their attributes.
         origins: The Python modules that define the code.
     """
 
     def __init__(self, module: nn.Module, arguments: Any = None) -> None:
         self.live: dict[str, Tensor] = {}
+        self.classes: set[type] = set()
         self.origins: set[str] = set()
         self._seen: dict[int, str] = {}
         if internals.has_global_hooks():
@@ -124,7 +126,7 @@ class Description:
         names = [*getattr(value, "__dict__", ())]
         if dataclasses.is_dataclass(value):
             names += (field.name for field in dataclasses.fields(value) if field.name not in names)
-        elif not hasattr(value, "__dict__") or getattr(kind, "__slots__", ()):
+        elif not hasattr(value, "__dict__") or vars(kind).get("__slots__"):
             raise Unsupported(f"{place} is a {kind.__name__}, whose state it cannot see")
         return self._class(kind), [(key, self._value(getattr(value, key), place)) for key in names]
 
@@ -147,6 +149,7 @@ class Description:
         return origin, function.__qualname__
 
     def _class(self, kind: type) -> Any:
+        self.classes.add(kind)
         self.origins.add(kind.__module__)
         if kind.__module__.startswith(("torchia.", "torch.nn.modules.")):
             return kind.__module__, kind.__qualname__

@@ -18,12 +18,17 @@ from torchia.fusion.purity import Description
 from torchia.network.csi import CSI
 
 
+class _Stateful(Unsupported):
+    """Code that was vouched for keeps a counter or a result."""
+
+
 class Vectorizer:
     """Calls modules through compiled programs, and keeps one for each shape and setting."""
 
     def __init__(self) -> None:
         self._plans: dict[Any, _Plan] = {}
         self._fallback = _Fallback()
+        self._stateful: set[frozenset[type]] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A copy starts empty, since loaded libraries cannot be pickled."""
@@ -51,22 +56,29 @@ class Vectorizer:
         described = Description(module, pytree.tree_unflatten(forms, structure))
         if not _suit_lanes(list(described.live.values())):
             return None
+        parts = frozenset(described.classes)
+        if parts in self._stateful:  # Its settings differ in every call, and so would its plan.
+            return None
         key = described.settings, torch.get_default_dtype()
         if key not in self._plans:
             self._plans[key] = _Plan(module, described, arguments, self._fallback)
         plan = self._plans[key]
         inputs = [x.to(plan.dtype) if x.is_floating_point() else x for x in described.live.values()]
         inputs += [tensor.reshape(networks, *tensor.shape[rank:]) for tensor in tensors]
-        layout = plan.layout(plan.forward, inputs)
+        try:
+            layout = plan.layout(plan.forward, inputs)
+        except _Stateful:
+            self._stateful.add(parts)
+            raise
 
-        def run() -> Any:
+        def run(layout: Layout) -> Any:
             if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
                 outputs = _Differentiable.apply(plan, layout, *inputs)
             else:
                 outputs = plan.forward(layout, inputs)
             return plan.forward.pack([x.view((*batch, *x.shape[1:])) for x in outputs])
 
-        return None if layout is None else run
+        return None if layout is None else lambda: run(layout)
 
 
 class _Fallback:
@@ -182,7 +194,7 @@ class _Plan:
         before = Description(self._module).settings
         result = self._call(*inputs)
         if Description(self._module).settings != before:
-            raise Unsupported("a call changes the attributes of one of its modules")
+            raise _Stateful("a call changes the attributes of one of its modules")
         return result
 
 
