@@ -1,6 +1,7 @@
 """The manual's site. The README is its first page, and the README's table its navigation."""
 
 import dataclasses
+import inspect
 import re
 import textwrap
 from pathlib import Path
@@ -18,7 +19,8 @@ html_theme = "furo"
 html_show_copyright = html_copy_source = False
 myst_heading_anchors = 4
 myst_fence_as_directive = ["mermaid"]
-smartquotes = False
+smartquotes_action = "D"
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # For lines of 100.
 default_role = "py:obj"
 napoleon_use_ivar = True
 autodoc_default_options = {"members": True, "member-order": "bysource", "show-inheritance": True}
@@ -32,7 +34,12 @@ toc_object_entries_show_parents = "hide"
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", complete_page)
+    app.connect("autodoc-process-bases", public_bases)
     app.connect("autodoc-process-docstring", complete_docstring, priority=400)  # Before Napoleon.
+
+
+def public_bases(app: Sphinx, name: str, obj: type, _: Any, bases: list[Any]) -> None:
+    bases[:] = [base.__base__ if base.__name__.startswith("_") else base for base in bases]
 
 
 def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
@@ -82,7 +89,9 @@ def complete_docstring(
         for base in filter(dataclasses.is_dataclass, obj.__mro__[1:]):
             text = textwrap.dedent("    " + (base.__doc__ or "")).partition("Args:\n")[2]
             for entry in re.findall(r"^    \w+:.*(?:\n     .*)*", text.partition("\n\n")[0], re.M):
-                if not any(line.startswith(entry.partition(":")[0] + ":") for line in lines):
+                argument = entry.partition(":")[0]
+                missing = not any(line.startswith(f"{argument}:") for line in lines)
+                if missing and argument.strip() in inspect.signature(obj).parameters:
                     lines[end:end] = entry.splitlines()
                     end += len(entry.splitlines())
     # Equations are plain text, in which these signs are no markup.
@@ -91,4 +100,4 @@ def complete_docstring(
             break
         parts = re.split(r"(`+[^`]*`+)", line)
         parts[::2] = [re.sub(r"[|*]|_(?!\w)", r"\\\g<0>", part) for part in parts[::2]]
-        lines[index] = "".join(parts)
+        lines[index] = re.sub(r"^( +\w+: [A-Za-z])\.", r"\1\\.", "".join(parts))  # "B." is no list.

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import gaussian, python
+from helpers import ROOT, gaussian, python
 
 import torchia
 from torchia import CSI, Pipeline, checks
 from torchia.experiments.methods import METHODS
 
+STORED = ROOT / "tests/stored/v1/paper.safetensors"
 H = gaussian(5, 2, 2, 2, 2, 4, dtype=torch.complex64)
 
 
@@ -56,8 +57,9 @@ TEXT = "# Grüße\nmethod: rzf\nnoise_power: 1e-3\n"
         TEXT.encode("utf-16"),
         TEXT.encode("utf-16-be"),
         TEXT.replace("\n", "\r\n").encode(),
+        f"```yaml\n{TEXT}```".replace(" ", "\xa0").encode(),
     ],
-    ids=["bom", "utf16", "utf16_bare", "windows"],
+    ids=["bom", "utf16", "utf16_bare", "windows", "pasted"],
 )
 def test_configs_load_however_they_were_saved(cli, tmp_path, content):
     (tmp_path / "c.yaml").write_bytes(content)
@@ -87,6 +89,7 @@ def test_a_windows_1252_config_loads_as_a_clean_one(cli, tmp_path):
         ("design h.npz --device=mps", "", "unknown device 'mps'"),
         ("design h.npz --device=cuda:99", "", "not available"),
         ("design h.npz --weights=h.npz", "", "h.npz is damaged"),
+        ("design h.npz --method=wmmse", f"weights: {STORED}", "does not fit this WMMSE"),
         ("design h.npz --output=h.npz", "", "would overwrite the channels"),
         ("design h.npz --output=d.txt", "", "'.txt'"),
         ("design h.npz", "metod: rzf", "metod"),

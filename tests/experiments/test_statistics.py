@@ -127,6 +127,11 @@ def test_a_setting_without_effect_gets_a_warning(rows, contender, settings, mess
     rows(methods=[Contender(method, options=options, reference=True)], **settings)
 
 
+def test_a_way_to_read_a_file_gets_a_warning_without_one(rows):
+    with pytest.warns(UserWarning, match="conjugate tells how to read a file"):
+        rows(methods=["mrt"], conjugate=True, draws=2)
+
+
 def test_chunks_that_run_together_give_the_same_numbers(rows, monkeypatch):
     settings = {"methods": ["rzf"], "metrics": ["rate", "percentile_5"], "chunk_size": 4}
     apart = rows(draws=18, **settings)

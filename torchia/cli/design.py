@@ -55,7 +55,7 @@ def run(arguments: Sequence[str]) -> None:
             raise ValueError(f"the output would overwrite the channels in {file}")
     channels, account = job.read_with_account(file)
     print(f"Read {account}", flush=True)
-    if job.group_size not in (None, 1) and not channels.csi.band:
+    if (job.group_size or 1) > 1 and not channels.csi.band:
         raise ValueError("group_size needs a band: name the axis of the subbands freq in --axes")
     design, figures = design_in_chunks(method, channels, job, device)
     warn_if_over_budget(name, design, channels.csi, dbm_to_watts(job.max_power_dbm))

@@ -31,15 +31,15 @@ def summarize(
         lines["loudest antenna"] = f"{figures.antenna_power.max():.4g} W"
     if figures.present.any():
         lines |= _of_users(figures) | _of_targets(channels, design, figures, options.min_rate)
-    title = f"{name} on {csi.batch_shape.numel():,} networks ({sizes}); means on the estimate:"
+    count = csi.batch_shape.numel()
+    title = f"{name} on {count:,} network{'s' * (count > 1)} ({sizes}); means on the estimate:"
     return "\n".join([title, *(f"  {label:18} {text}" for label, text in lines.items())])
 
 
 def _of_users(figures: Figures) -> dict[str, str]:
     rates = figures.user_rates[figures.present].double()
-    served = (rates >= SOME_RATE).double().mean()
     return {
-        "users with a rate": f"{served:.1%}" + " (--objective pf serves all)" * bool(served < 0.95),
+        "users with a rate": f"{(rates >= SOME_RATE).double().mean():.1%}",
         "5th percentile": f"{np.percentile(rates.numpy(), 5):.4f} bit/s/Hz",
         "geometric mean": f"{figures.geometric_mean.mean():.4f} bit/s/Hz",
         "least rate": f"{figures.least_rate.double().mean():.4f} bit/s/Hz",

@@ -23,6 +23,8 @@ from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 Designer = Callable[..., Design]
 RECEIVERS = {"mmse": MMSEReceiver, "fdpm": FDPMReceiver}
 OUTER_SETTINGS = ("outer_dim", "analog", "statistical")
+STORABLE = {"learned": None, "wmmse": baselines.WMMSE, "hybrid_wmmse": baselines.WMMSE}
+"""The built-in methods that may come from a file, and the class that it must then hold."""
 ALWAYS_OFFERED = {"max_power", "power_model"}
 
 
@@ -90,13 +92,13 @@ def build_method(
     factory, taken = _factory(name), arguments_of(name, options)
     arguments = {key: value for key, value in shared.items() if key in taken} | options
     if (path := _stored_at(options)) is not None:
-        if not _is_path(name) and name not in ("learned", "wmmse", "hybrid_wmmse"):
+        if not _is_path(name) and name not in STORABLE:
             raise ValueError(f"stored weights belong to the method learned, not {name}")
         del arguments["weights"]
         arguments.pop("preset", None)  # The file knows its own.
         if arguments.get("power_model") == PowerModel():
             del arguments["power_model"]
-        named = factory if _is_path(name) else None
+        named = STORABLE.get(name, factory)
         method = pipelines.load_named(named, path, _as_objects(name, arguments))
     else:
         _require_arguments(name, arguments)

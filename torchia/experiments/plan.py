@@ -200,8 +200,11 @@ def asked_of(
     return sweep, shared, {key: x for key, x in contender.options.items() if key not in own}
 
 
-def warn_of_flat_curves(sweep: Sweep) -> None:
+def warn_of_idle_settings(sweep: Sweep) -> None:
     """A curve that cannot follow the setting would look like a finding."""
+    for name, default in vars(FileOptions()).items():
+        if sweep.file is None and getattr(sweep, name) != default:
+            warnings.warn(f"{name} tells how to read a file, but there is none", stacklevel=3)
     for setting in sweep.points[0]:
         argument = TRANSLATED.get(setting, setting)
         of_the_draws = setting in (*_data_settings(sweep), "error_radius")

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from torchia.channels import Scenario
 from torchia.experiments import devices, plots, tables
-from torchia.experiments.plan import Sweep, warn_of_flat_curves
+from torchia.experiments.plan import Sweep, warn_of_idle_settings
 from torchia.experiments.tally import DISTRIBUTION, Tally
 from torchia.experiments.trials import Trials
 from torchia.files import atomic, configs
@@ -38,7 +38,7 @@ def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
         ...     (run_sweep(Sweep(methods=["rzf"], draws=4, output=output)) / "plot.pdf").exists()
         True
     """
-    warn_of_flat_curves(sweep)
+    warn_of_idle_settings(sweep)
     built: dict[str, Any] = {}
     files: dict[str, Any] = {}
     trials = [Trials(sweep, point, built, files) for point in sweep.points]

@@ -1,6 +1,7 @@
 """YAML configs, in whatever encoding an editor saved them, and those that ship with torchia."""
 
 import codecs
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,8 @@ def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:
     if depth > MAX_DEPTH:
         raise ValueError(f"{path} extends itself")
     try:
-        text = _decode(path)
+        # Text from a web page has no-break spaces, and may still have its fence.
+        text = re.sub(r"(?m)^```.*", "", _decode(path).replace("\xa0", " "))
         _inspect(yaml.compose(text, yaml.SafeLoader), path)
         settings = yaml.safe_load(text) or {}
     except yaml.MarkedYAMLError as error:
