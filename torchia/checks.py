@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-TensorLike = Tensor | np.ndarray | float | Sequence[Any]
+TensorLike = Tensor | np.ndarray | int | float | Sequence[Any]
 
 CHUNK_BYTES = 2**29
 WORKING_BYTES = 64

@@ -16,17 +16,16 @@ from torchia.metrics import PowerModel
 from torchia.network import links
 from torchia.network.csi import CSI, group_mean, require_csi
 from torchia.network.records import Design, for_subbands, state_of, worth_of
-from torchia.problem import EnergyEfficiency, SumRate, least_rates
+from torchia.problem import EnergyEfficiency, SumRate
 from torchia.problem.limits import Limits
 from torchia.problem.objectives import ObjectiveLike, performance_of
 from torchia.problem.problem import appraise
+from torchia.stages.power import EEPowerAllocator
 
 REVIVAL = 0.01
 MOST_LEARNED = 20
 EE_START = 0.2
 """The share of the budget at a cold start, since efficient designs use little of it."""
-PRESSURE = 0.3
-"""How hard a round presses for a least rate. WMMSE answers slowly, so more would overshoot."""
 
 
 class WMMSE(Method):
@@ -51,7 +50,7 @@ class WMMSE(Method):
         tensor([[[2.]]])
     """
 
-    _patience = 60
+    _patience = 30
 
     def __init__(
         self,
@@ -84,6 +83,11 @@ class WMMSE(Method):
             starts=starts,
         )
         self.robust, self.outer = robust, outer
+        # Weights alone cannot hold a rate where interference dominates, so powers are then set apart.
+        holds_rates = self.problem.objective.equalises or self.min_rate != 0
+        self.allocator = (
+            EEPowerAllocator(objective, power_model=power_model) if holds_rates else None
+        )
         monotone = type(self.problem.objective) in (SumRate, EnergyEfficiency) and outer is None
         self.keep_best = not monotone or bool(self.limits) or self.min_rate != 0
         self.learn, self.keep_best, self.readmit = learn, self.keep_best or learn, True
@@ -140,13 +144,15 @@ class WMMSE(Method):
         target = links.side_by_side(links.own_links(csi.h).mH @ pull)
         beams = links.by_user(_transmit(csi, design, heard, load + watt, target), design.power)
         beams = with_momentum(csi, design, beams, momentum)
+        if self.allocator is not None:
+            return self.allocator(csi, design.replace(inner=linalg.normalize(beams)))
         return design.replace(inner=linalg.normalize(beams), power=linalg.abs2(beams).sum(-2))
 
     def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:
         state = state_of(design)
         performance = performance_of(csi, nats, design.power, state.weight)
-        if state.min_rate is not None:
-            design = design.remember(least_rates.pressed(design, performance.rates, PRESSURE))
+        if self.problem.objective.equalises:
+            return design, torch.zeros_like(state.budget)
         return appraise(self.problem.objective, csi, design, performance)
 
 

@@ -227,6 +227,8 @@ class Method(nn.Module):
                 design = search.varied(csi, design, cold)
             if self.limits:
                 design = limits.reprice(self.limits, csi, design, update=False)
+            if state.min_rate is not None:
+                design = least_rates.opened(csi, design)
             design = checked(self.begin(csi, design, last is not None), design, self)
         return Run(csi, design, observed, network, space)
 
@@ -258,7 +260,9 @@ class Method(nn.Module):
                 best = latest if best is None else best.or_better(latest)
             if state_of(design).min_rate is not None:
                 rates = performance_on(csi, design).rates
-                design = least_rates.review(design, rates, self._patience)
+                design = least_rates.review(
+                    design, rates, min(self._patience, self.rounds // 2 + 1)
+                )
             if self.limits:
                 design = limits.reprice(self.limits, csi, design)
         design = with_state(design, arrived=None)

@@ -153,6 +153,10 @@ class Gains(NamedTuple):
         gain = own / disturbance
         return gain, gain * power / torch.addcmul(disturbance, own, power)
 
+    def harm(self, price: Tensor) -> Tensor:
+        """Σ_i ω_i x_ij: what a watt on each stream costs the others, in the shape of ``price``."""
+        return (price.flatten(-3)[..., None, :] @ self.cross).view(price.shape)
+
 
 def gains(csi: CSI, arrived: Tensor, combiner: Tensor) -> Gains:
     """The gains between all streams, from the arrivals of unit beams and unit combiners."""

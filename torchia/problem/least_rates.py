@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchia.algebra import linalg
+from torchia.network import links
 from torchia.network.csi import CSI
-from torchia.network.records import Design, Memory, State, state_of
-from torchia.problem.objectives import nats_per_bit
+from torchia.network.records import Design, Memory, State, state_of, with_state
 
 MARGIN = 1.02
 """Methods aim this far above a least rate, since they near it from both sides."""
 TOLERANCE = 0.995
 """The share of its least rate from which a user counts as feasible."""
-MOST_WORTH = 1e4
+MOST_WORTH = 100.0
+"""The largest multiplier. Claims that cannot all be met would drive them up without end."""
 
 
 class Claims(Memory):
@@ -33,13 +34,22 @@ class Claims(Memory):
     strikes: Tensor
 
 
-def claims_of(design: Design) -> Claims:
-    state, claims = state_of(design), design.recall(Claims)
-    if claims is not None:
-        return claims
+def opened(csi: CSI, design: Design) -> Design:
+    """Open a claim for each user that could get its rate if it were alone in the network."""
+    state = state_of(design)
     assert state.min_rate is not None
+    gain = csi.band_max(linalg.abs2(links.own_links(csi.h)).sum((-2, -1)))
+    streams = state.served.shape[-1]
+    snr = gain * state.budget[..., None] / (csi.subbands * streams)
+    hopeful = (state.min_rate > 0) & (streams * snr.log1p() >= math.log(2) * state.min_rate)
     zero = torch.zeros_like(state.weight)
-    return Claims(zero, state.weight, (state.min_rate > 0).to(zero.dtype), zero[..., :1, :1])
+    return design.remember(Claims(zero, state.weight, hopeful.to(zero), zero[..., :1, :1]))
+
+
+def claims_of(design: Design) -> Claims:
+    claims = design.recall(Claims)
+    assert claims is not None
+    return claims
 
 
 def is_met(state: State, rates: Tensor) -> Tensor:
@@ -47,46 +57,35 @@ def is_met(state: State, rates: Tensor) -> Tensor:
     return rates >= TOLERANCE * state.min_rate
 
 
-def water_level(csi: CSI, design: Design, gain: Tensor, cost: Tensor) -> Tensor:
-    """The worth ``[..., B, K]`` at which water-filling would just meet each open claim.
-
-    It solves Σ max(0, ln(w·g/c)) = r. That is convex in ln w, so Newton's steps fall from above.
-    """
+def wanted(design: Design) -> Tensor:
+    """The rate in bit/s/Hz that a method aims at for each user, zero once it is given up."""
     state = state_of(design)
     assert state.min_rate is not None
-    wanted = MARGIN * nats_per_bit(csi) * state.min_rate
-    tiny = linalg.negligible(gain)
-    quality = (linalg.divide(gain * state.served, cost) + tiny).log()
-    level = wanted - csi.band_max(quality.amax(-1))
-    for _ in range(math.ceil(math.log2(csi.subbands * gain.shape[-1])) * 2):
-        depth = (level[..., None] + quality).clamp(min=0)
-        wet = csi.band_sum((depth > 0).to(depth.dtype).sum(-1)).clamp(min=1)
-        level = level - (csi.band_sum(depth.sum(-1)) - wanted) / wet
-    return level.clamp(max=math.log(MOST_WORTH)).exp() * claims_of(design).open
+    return MARGIN * state.min_rate * claims_of(design).open
 
 
-def pressed(design: Design, rates: Tensor, step: float) -> Claims:
-    """Raise the multipliers of users who are short, for a method that has no floors."""
-    state, claims = state_of(design), claims_of(design)
-    assert state.min_rate is not None
-    wanted = MARGIN * state.min_rate
-    ratio = linalg.divide(wanted, torch.maximum(rates, wanted / 4)).clamp(min=0.25)
-    total = (claims.base + claims.extra).clamp(min=1e-3) * ratio**step
-    return claims.replace(extra=(total - claims.base).clamp(0, MOST_WORTH) * claims.open)
+def lifted(design: Design, level: Tensor) -> Design:
+    """Set the multipliers that lift each user's worth to ``level``."""
+    claims = claims_of(design)
+    extra = (level - claims.base).clamp(min=0) * claims.open
+    # Scaled together, they still say whose claim is dearest.
+    extra = extra / (extra.amax((-2, -1), keepdim=True) / MOST_WORTH).clamp(min=1)
+    return with_state(design.remember(claims.replace(extra=extra)), worth=claims.base + extra)
 
 
 def review(design: Design, rates: Tensor, patience: int) -> Design:
-    """After ``patience`` rounds with claims unmet, give up the one that costs the others most."""
+    """After ``patience`` rounds with claims unmet, give up the dearest, and then more in turn."""
     state, claims = state_of(design), claims_of(design)
-    assert state.min_rate is not None
-    short = claims.open * (rates < state.min_rate)
+    short = claims.open * ~is_met(state, rates)
     strikes = (claims.strikes + 1) * short.amax((-2, -1), keepdim=True)
     # The users' order breaks ties, so that equal users are not all given up at once.
     order = torch.arange(rates.shape[-2:].numel(), dtype=rates.dtype, device=rates.device)
     burden = claims.open * (claims.extra + 1) * (1 + 1e-5 * order.view(rates.shape[-2:]))
+    # In a large network one a round would be too slow, so the dearest eighth go together.
+    dearer = (burden.flatten(-2)[..., None, None, :] > burden[..., None]).to(burden).sum(-1)
     due = strikes >= patience
-    worst = due & (burden >= burden.amax((-2, -1), keepdim=True))
-    hopeless = (short > 0) & (claims.extra >= MOST_WORTH / 2)
-    kept = claims.open * ~(worst | hopeless)
-    strikes = torch.where(due, strikes - (patience + 2) // 3, strikes)
+    kept = claims.open * ~(
+        due & (8 * (dearer + 1) <= claims.open.sum((-2, -1), keepdim=True).clamp(min=8))
+    )
+    strikes = torch.where(due, strikes - (patience + 2) // 4, strikes)
     return design.remember(claims.replace(extra=claims.extra * kept, open=kept, strikes=strikes))

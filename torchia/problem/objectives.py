@@ -16,6 +16,7 @@ from torchia.network.csi import CSI, antenna_count, with_band_axis, without_band
 
 STARVED = 1e-6
 """The share of the mean rate at which a rate, or of the mean worth at which a worth, is held."""
+LARGEST_STEP = 50.0
 
 
 class Performance(NamedTuple):
@@ -44,6 +45,9 @@ class Objective:
 
     Attributes:
         saves_power: Set it if good designs use little of the budget, so that methods start low.
+        linear: Set it if no user's worth depends on its rate, so that methods take full steps.
+        equalises: Set it if the best rates are in the ratio of the weights. Methods then balance
+            the rates directly, and do not ask for `marginals`.
 
     Example:
         >>> import torchia
@@ -56,6 +60,8 @@ class Objective:
     """
 
     saves_power: ClassVar[bool] = False
+    equalises: ClassVar[bool] = False
+    linear: ClassVar[bool] = False
 
     def value(self, performance: Performance) -> Tensor:
         """The figure of each network, ``[...]``. It must not fall as a rate rises."""
@@ -64,8 +70,8 @@ class Objective:
     def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
         """The next worth of each user's rate ``[..., B, K]``, and of a saved watt ``[..., B]``.
 
-        These are the derivatives of `value`, in any common scale. The worth moves only half way
-        from the last ``worth``, since a full step would make the users' rates swing.
+        These are the derivatives of `value`, in any common scale. ``worth`` is the last one, from
+        which the next moves by a bounded factor.
         """
 
         def total(rates: Tensor, radiated: Tensor) -> Tensor:
@@ -75,7 +81,7 @@ class Objective:
         on_rate = slopes[0].clamp(min=0) * (performance.weights > 0)
         scale = _mean(on_rate, performance.weights)
         watt = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
-        return _halfway(worth, linalg.divide(on_rate, scale), performance.weights), watt
+        return _towards(worth, linalg.divide(on_rate, scale), performance.weights), watt
 
     def measure(
         self,
@@ -106,6 +112,8 @@ class SumRate(Objective):
         tensor(1.)
     """
 
+    linear: ClassVar[bool] = True
+
     def value(self, performance: Performance) -> Tensor:
         return (performance.weights * performance.rates).sum((-2, -1))
 
@@ -125,6 +133,7 @@ class EnergyEfficiency(Objective):
 
     power_model: PowerModel = field(default_factory=PowerModel)
     saves_power: ClassVar[bool] = True
+    linear: ClassVar[bool] = True
 
     def value(self, performance: Performance) -> Tensor:
         consumed = self.power_model.consumed(performance.radiated, performance.antennas)
@@ -151,7 +160,7 @@ class ProportionalFair(Objective):
 
     def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
         target = mean_one(performance.weights / _alive(performance))
-        return _halfway(worth, target, performance.weights), torch.zeros_like(performance.radiated)
+        return _towards(worth, target, performance.weights), torch.zeros_like(performance.radiated)
 
 
 @dataclass(frozen=True)
@@ -164,18 +173,12 @@ class MaxMin(Objective):
         tensor(1.)
     """
 
+    equalises: ClassVar[bool] = True
+
     def value(self, performance: Performance) -> Tensor:
         share = linalg.divide(performance.rates, performance.weights)
         most = share.amax((-2, -1), keepdim=True)
         return torch.where(performance.weights > 0, share, most).amin((-2, -1))
-
-    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
-        """The users' multipliers rise for those behind, and fall for the rest."""
-        weights = performance.weights
-        level = (_alive(performance) / torch.where(weights > 0, weights, 1.0)).log()
-        lead = level - _mean(level * (weights > 0), weights)
-        worth = _held(worth * (-lead.clamp(-1, 1)).exp(), weights)
-        return worth, torch.zeros_like(performance.radiated)
 
 
 @dataclass(frozen=True)
@@ -250,9 +253,6 @@ def _alive(performance: Performance) -> Tensor:
     return rates + STARVED * rates.mean((-2, -1), keepdim=True) + linalg.negligible(rates)
 
 
-def _halfway(worth: Tensor, target: Tensor, weights: Tensor) -> Tensor:
-    return _held(worth * linalg.divide(target, worth).clamp(0.02, 50).sqrt(), weights)
-
-
-def _held(worth: Tensor, weights: Tensor) -> Tensor:
+def _towards(worth: Tensor, target: Tensor, weights: Tensor) -> Tensor:
+    worth = worth * linalg.divide(target, worth).clamp(1 / LARGEST_STEP, LARGEST_STEP)
     return mean_one(worth).clamp(min=STARVED) * (weights > 0)

@@ -84,10 +84,11 @@ class Problem:
         streams, min_rate = spread("streams", None, 2), None
         if any(checks.entries(self.min_rate)):
             min_rate = spread("min_rate", None, 2) * (streams > 0)
-        streams = streams * csi.band_max(links.reachable(h))
+        budget = spread("max_power", max_power, 1)
+        streams = streams * (csi.band_max(links.reachable(h)) & (budget != 0)[..., None])
         served = torch.arange(most, device=h.device) < streams[..., None]
         return State(
-            budget=spread("max_power", max_power, 1),
+            budget=budget,
             served=served.expand(*h.shape[:-3], most),
             weight=mean_one(spread("weights", weights, 2) * served[..., 0]),
             min_rate=min_rate,

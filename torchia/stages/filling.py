@@ -1,125 +1,146 @@
 """One water-filling for each cell, over all its streams and subbands and under all its limits."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.functional.slnr import affordable
 from torchia.functional.waterfilling import fit_budget, water_fill
 from torchia.network.csi import CSI, group_mean, with_band_axis, without_band_axis
 from torchia.network.records import Design, state_of, with_state
 from torchia.problem import least_rates
+from torchia.problem.objectives import nats_per_bit
+
+MOST_NATS = 30.0
+"""A rate beyond any budget, at which the power that it would need still fits the precision."""
 
 
 class Cells:
     """The streams that share each station's budget, for beams that stay as they are.
 
-    Under limits on antennas, a watt on the beam v uses vᴴ·diag(λ)·v of the budget.
+    Attributes:
+        usage: vᴴ·diag(λ)·v, the share of the budget that a watt on each beam uses.
     """
 
-    def __init__(self, csi: CSI, design: Design) -> None:
-        state = state_of(design)
-        self.csi, self.group_size, self.like = csi, state.group_size, design.power
-        self.budget, self.usage = state.budget, None
-        if state.antenna_cost is not None:
-            cost = state.antenna_cost[..., None, :, None]
-            self.usage = (linalg.abs2(design.directions) * cost).sum(-2)
+    def __init__(self, csi: CSI, design: Design, *, cautious: bool = False) -> None:
+        self.csi, self.state, self.cautious = csi, state_of(design), cautious
+        self.usage: Tensor | float = 1.0
+        if self.state.antenna_cost is not None:
+            cost = self.state.antenna_cost[..., None, :, None]
+            self.usage = (linalg.abs2(design.directions) * cost).sum(-2) + 1e-6
+
+    def used(self, power: Tensor) -> Tensor:
+        """The watts of each budget that ``power`` uses, ``[..., B]``."""
+        return self.csi.band_sum(self._times_usage(power).sum((-2, -1)))
 
     def fill(
         self, design: Design, gain: Tensor, cost: Tensor, worth: Tensor, damping: Tensor | float
     ) -> tuple[Design, Tensor]:
         """Move part of the way to P = max(p, w/(c + ν) − 1/g). Also returns ν, ``[..., B]``."""
-        state, power = state_of(design), design.power
-        if self.group_size > 1:
-            # The one gain whose rate has the slope of the group's, at the present power.
-            slack = (1 + gain * power).reciprocal()
-            gain = self._shared(gain * slack) / self._shared(slack)
-            cost, worth = self._shared(cost), self._shared(worth)
-        floor = state.floor
-        if state.min_rate is not None:
-            floor, worth, level = self._claim(design, gain, cost, worth)
-        if self.usage is None:
-            filled, nu = self._fill(gain, cost, worth, floor)
-        else:
-            floor = None if floor is None else floor * self.usage
-            gain_used, cost_used = (linalg.divide(x, self.usage) for x in (gain, cost))
-            filled, nu = self._fill(gain_used, cost_used, worth, floor)
-            filled = linalg.divide(filled, self.usage)
-        if state.min_rate is not None:
-            claims = least_rates.claims_of(design)
-            extra = (level - claims.base).clamp(min=0)
-            design = design.remember(claims.replace(extra=(claims.extra + extra) / 2))
-            design = with_state(design, worth=claims.base + (claims.extra + extra) / 2)
-        if state.min_rate is not None or self.usage is not None:
+        floor = self.state.floor
+        if self.state.min_rate is not None:
+            design, floor, worth = self._claim(design, gain, cost, worth)
+        gain, cost, worth = self._group_gain(gain, design.power), *map(self._shared, (cost, worth))
+        if self.cautious:
+            gain, worth = self._curved(gain, worth, design.power)
+        filled, nu = water_fill(
+            self._joined(self._over_usage(gain)),
+            self._joined(self._over_usage(cost)),
+            without_band_axis(self.csi, self.state.budget),
+            weight=self._joined(worth),
+            floor=None if floor is None else self._joined(self._times_usage(floor)),
+        )
+        filled, nu = self._over_usage(self._apart(filled)), with_band_axis(self.csi, nu)
+        if self.state.min_rate is not None or self.state.antenna_cost is not None:
             design = with_state(design, budget_price=nu)
-        if isinstance(damping, Tensor):  # A learned step may overshoot.
-            damping = self._shared(damping) if damping.ndim else damping
-            return self.fit(design.replace(power=torch.lerp(filled, power, damping))), nu
-        return design.replace(power=torch.lerp(filled, power, damping)), nu
+        learned = isinstance(damping, Tensor)
+        damping = self._shared(damping) if isinstance(damping, Tensor) and damping.ndim else damping
+        design = design.replace(power=torch.lerp(filled, design.power, damping))
+        # A learned step may overshoot, and so may old powers on beams whose usage has changed.
+        return self.fit(design) if learned or isinstance(self.usage, Tensor) else design, nu
 
     def fit(self, design: Design) -> Design:
         """Raise the powers to the floors of the SLNR target, and scale the rest to the budget."""
-        floor, power = state_of(design).floor, design.power
-        if self.usage is not None:
-            floor, power = None if floor is None else floor * self.usage, power * self.usage
-        floor = None if floor is None else self._joined(floor)
-        budget = without_band_axis(self.csi, self.budget)
-        power = self._apart(fit_budget(self._joined(power), floor, budget))
-        return design.replace(
-            power=power if self.usage is None else linalg.divide(power, self.usage)
-        )
+        floor, power = self.state.floor, self._joined(self._times_usage(design.power))
+        floor = None if floor is None else self._joined(self._times_usage(floor))
+        power = fit_budget(power, floor, without_band_axis(self.csi, self.state.budget))
+        return design.replace(power=self._over_usage(self._apart(power)))
+
+    def cheapest(
+        self, gain: Tensor, cost: Tensor, power: Tensor, rate: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The powers of least cost that give each user ``rate`` nats, and its water level w.
+
+        Σ max(0, ln(w·g/c)) is convex in ln w, so Newton's steps fall to the rate from above.
+        """
+        csi, alone = self.csi, gain
+        gain, cost = self._group_gain(gain, power) * self.state.served, self._shared(cost)
+        if self.state.group_size > 1:
+            shortfall = (gain * power).log1p() - (alone * power).log1p()
+            rate = (rate + csi.band_sum(shortfall.sum(-1))).clamp(min=0) * (rate > 0)
+        quality = (linalg.divide(gain, cost) + linalg.negligible(gain)).log()
+        best = csi.band_max(quality.amax(-1))
+        quality, level = quality - best[..., None], rate
+        for _ in range(math.ceil(math.log2(csi.subbands * gain.shape[-1])) + 1):
+            depth = (level[..., None] + quality).clamp(min=0)
+            wet = csi.band_sum((depth > 0).to(depth.dtype).sum(-1)).clamp(min=1)
+            level = level - (csi.band_sum(depth.sum(-1)) - rate) / wet
+        depth = (level[..., None] + quality).clamp(0, MOST_NATS)
+        return linalg.divide(depth.expm1(), gain), (level - best).clamp(max=MOST_NATS).exp()
 
     def _claim(
         self, design: Design, gain: Tensor, cost: Tensor, worth: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The floors that meet the least rates, the objective's own worth, and the worth needed."""
-        state, claims = state_of(design), least_rates.claims_of(design)
-        usage = 1.0 if self.usage is None else self.usage
-        nu = state.budget_price
-        if nu is None:
-            nu = linalg.divide(self.csi.band_sum(worth.sum((-2, -1))), self.budget)
-        cost = (
-            cost
-            + nu[..., None, None] * usage
-            + 1e-3 * linalg.divide(worth, self.budget[..., None, None])
-        )
-        level = least_rates.water_level(self.csi, design, gain, cost)
-        floor = (
-            linalg.divide(level[..., None], cost) - linalg.as_divisor(gain).reciprocal()
-        ).clamp(min=0)
-        floor = floor * (state.served & (gain > 0))
-        fits = affordable(self.csi.band_sum((floor * usage).sum(-1)), self.budget)
-        floor = floor * fits[..., None]
-        if state.floor is not None:
-            floor = torch.maximum(floor, state.floor)
-            need = self.csi.band_sum((floor * usage).sum((-2, -1)))
-            floor = (
-                floor
-                * linalg.divide(self.budget, torch.maximum(need, self.budget))[..., None, None]
-            )
-        worth = worth * linalg.divide(claims.base, claims.base + claims.extra)[..., None]
-        return floor, worth, level
+    ) -> tuple[Design, Tensor, Tensor]:
+        """Floors that meet the least rates, and the worth without their multipliers.
 
-    def _fill(
-        self, gain: Tensor, cost: Tensor, worth: Tensor, floor: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        power, nu = water_fill(
-            self._joined(gain),
-            self._joined(cost),
-            without_band_axis(self.csi, self.budget),
-            weight=self._joined(worth),
-            floor=None if floor is None else self._joined(floor),
-        )
-        return self._apart(power), with_band_axis(self.csi, nu)
+        A multiplier lifts its user's worth to the water level, so that others pay for their harm.
+        """
+        budget, nu = self.state.budget, state_of(design).budget_price
+        even = linalg.divide(self.csi.band_sum(worth.sum((-2, -1))), budget)
+        # A watt that cost nothing would have no water level.
+        nu = even if nu is None else nu + 1e-4 * even
+        wanted = least_rates.wanted(design) * nats_per_bit(self.csi)
+        cost = cost + nu[..., None, None] * self.usage
+        floor, level = self.cheapest(gain, cost, design.power, wanted)
+        floor = floor if self.state.floor is None else torch.maximum(floor, self.state.floor)
+        floor = floor.minimum(budget[..., None, None] / self.usage)
+        floor = floor * linalg.divide(budget, self.used(floor).maximum(budget))[..., None, None]
+        claims = least_rates.claims_of(design)
+        own = linalg.divide(claims.base, claims.base + claims.extra)
+        return least_rates.lifted(design, level), floor, worth * own[..., None]
+
+    def _curved(self, gain: Tensor, worth: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+        """A gain and a worth with the same slope at ``power``, and more curvature for a weak user.
+
+        Its worth grows as its rate falls, so a step that took the worth as fixed would overshoot.
+        """
+        sinr = self.csi.band_max((gain * power).amax(-1, keepdim=True)) + 1e-3
+        share = sinr / (1 + sinr)
+        return gain / share, worth * (gain * power + share) / (gain * power + 1)
+
+    def _group_gain(self, gain: Tensor, power: Tensor) -> Tensor:
+        """The one gain whose rate has the slope of the group's rate, at the present power."""
+        if self.state.group_size == 1:
+            return gain
+        slack = (1 + gain * power).reciprocal()
+        return self._shared(gain * slack) / self._shared(slack)
 
     def _shared(self, x: Tensor) -> Tensor:
-        return group_mean(self.csi, x, self.group_size)
+        return group_mean(self.csi, x, self.state.group_size)
+
+    def _times_usage(self, x: Tensor) -> Tensor:
+        return x * self.usage if isinstance(self.usage, Tensor) else x
+
+    def _over_usage(self, x: Tensor) -> Tensor:
+        return x / self.usage if isinstance(self.usage, Tensor) else x
 
     def _joined(self, x: Tensor) -> Tensor:
         """``[..., F, B, K, d]`` as ``[..., B, FKd]``."""
         return x.movedim(-4, -3).flatten(-3) if self.csi.band else x.flatten(-2)
 
     def _apart(self, x: Tensor) -> Tensor:
+        streams = self.state.served.shape[-2:]
         if not self.csi.band:
-            return x.unflatten(-1, self.like.shape[-2:])
-        return x.unflatten(-1, (self.csi.subbands, *self.like.shape[-2:])).movedim(-3, -4)
+            return x.unflatten(-1, streams)
+        return x.unflatten(-1, (self.csi.subbands, *streams)).movedim(-3, -4)

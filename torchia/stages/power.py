@@ -8,6 +8,7 @@ from torchia.network import links
 from torchia.network.records import CSI, Design, state_of, with_state, worth_of
 from torchia.problem.objectives import EachCell, ObjectiveLike, as_objective, performance_of
 from torchia.problem.problem import appraise
+from torchia.stages.balancing import balance
 from torchia.stages.coefficients import PowerCoefficients
 from torchia.stages.filling import Cells
 from torchia.stages.prices import price_per_watt
@@ -70,16 +71,21 @@ class EEPowerAllocator(PowerCoefficients):
 
     def forward(self, csi: CSI, design: Design) -> Design:
         csi, state = csi.whitened(), state_of(design)
-        arrived, cells = links.arrivals_of(csi, design), Cells(csi, design)
+        objective = as_objective(self.objective, self.power_model)
+        cells = Cells(csi, design, cautious=not objective.linear)
+        arrived = links.arrivals_of(csi, design)
         gains = links.gains(csi, arrived, links.mmse_combiner(csi, arrived, design.power))
-        cross = gains.cross if self.cooperative else _within_cells(gains.cross, design)
+        paid = gains if self.cooperative else _within_cells(gains, design)
+        if objective.equalises:
+            design = balance(csi, design, gains, paid, cooperative=self.cooperative)
+            return design if state.floor is None else cells.fit(design)
         design = design if state.floor is None else cells.fit(design)
 
         for step in range(self.steps):
             gain, price = gains.at(design.power)
             design, watt = self._appraise(csi, design, gain)
             worth = worth_of(state_of(design))[..., None] * state.served
-            harm = ((worth * price).flatten(-3)[..., None, :] @ cross).view(gain.shape)
+            harm = paid.harm(worth * price)
             use = self._coefficients(csi, design, step, gains, worth, harm, watt)
             design, nu = cells.fill(design, gain, use.cost, use.worth, use.damping)
         return with_state(design, power_price=use.watt + nu)
@@ -94,8 +100,8 @@ class EEPowerAllocator(PowerCoefficients):
         )
 
 
-def _within_cells(cross: Tensor, design: Design) -> Tensor:
+def _within_cells(gains: links.Gains, design: Design) -> links.Gains:
     """In the game a cell pays only for the interference to its own users."""
     cells, users, streams = design.power.shape[-3:]
-    cell = torch.arange(cells * users * streams, device=cross.device) // (users * streams)
-    return cross * (cell[:, None] == cell)
+    cell = torch.arange(cells * users * streams, device=gains.own.device) // (users * streams)
+    return gains._replace(cross=gains.cross * (cell[:, None] == cell))
