@@ -134,7 +134,7 @@ def rate(
         sent = linalg.abs2(precoder).sum(-2, keepdim=True) > 0
         listening = _as_combiner(combiner, csi, precoder) * sent
         arrived = linalg.orthonormalize(listening, complete=False).mH @ arrived
-    bits = links.rates(arrived) / math.log(2)
+    bits = links.rates(links.interference_covariance(arrived), links.wanted(arrived)) / math.log(2)
     return _over_band(bits, band) / bits.shape[-3] if band else bits
 
 

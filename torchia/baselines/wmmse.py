@@ -83,7 +83,7 @@ class WMMSE(Method):
             starts=starts,
         )
         self.robust, self.outer = robust, outer
-        # Weights alone cannot hold a rate where interference dominates, so powers are then set apart.
+        # Weights alone cannot hold a rate where interference dominates, so an allocator helps.
         holds_rates = self.problem.objective.equalises or self.min_rate != 0
         self.allocator = (
             EEPowerAllocator(objective, power_model=power_model) if holds_rates else None

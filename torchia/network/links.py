@@ -66,11 +66,16 @@ def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Ten
     return linalg.add_identity(interference @ interference.mH, noise)
 
 
-def rates(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
-    """Each user's log-det rate in nats, ``[..., B, K]``, from the arrivals of a precoder."""
-    signal = linalg.whiten(
-        linalg.cholesky(interference_covariance(arrived, noise)), wanted(arrived)
-    )
+def disturbance(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
+    """J: other users' streams, noise and error, ``[..., B, K, N, N]``, from unit beams."""
+    sent = power.flatten(-3)[..., None, None, None, :]
+    covariance = (arrived * unwanted(sent.expand(*power.shape[:-1], 1, -1))) @ arrived.mH
+    return linalg.add_identity(covariance, noise_and_error(csi, power))
+
+
+def rates(covariance: Tensor, signal: Tensor) -> Tensor:
+    """ln det(I + SᴴJ⁻¹S) for each user, ``[..., B, K]``."""
+    signal = linalg.whiten(linalg.cholesky(covariance), signal)
     return linalg.log_det_1p(signal.mH @ signal)
 
 
@@ -80,10 +85,8 @@ def mmse_combiner(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
     A stream's own signal does not turn its combiner, so it is left out of the covariance, where at
     high SNR it would drown the interference.
     """
-    streams, sent = power.shape[-1], power.flatten(-3)[..., None, None, None, :]
-    covariance = (arrived * unwanted(sent.expand(*power.shape[:-1], 1, -1))) @ arrived.mH
-    covariance = linalg.add_identity(covariance, noise_and_error(csi, power))[..., None, :, :]
-    own = wanted(arrived)
+    streams, own = power.shape[-1], wanted(arrived)
+    covariance = disturbance(csi, arrived, power)[..., None, :, :]
     if streams > 1:
         siblings = ((1 - linalg.eye(streams, power)) * power[..., None, :])[..., None, :]
         covariance = covariance + (own[..., None, :, :] * siblings) @ own[..., None, :, :].mH

@@ -131,9 +131,9 @@ class Problem:
 
 
 def performance_on(csi: CSI, design: Design) -> Performance:
-    amplitude = linalg.sqrt(design.power).flatten(-3)[..., None, None, None, :]
-    arrived = links.arrivals_of(csi, design) * amplitude
-    nats = links.rates(arrived, links.noise_and_error(csi, design.power))
+    arrived = links.arrivals_of(csi, design)
+    signal = links.wanted(arrived) * linalg.sqrt(design.power)[..., None, :]
+    nats = links.rates(links.disturbance(csi, arrived, design.power), signal)
     return performance_of(csi, nats, design.power, state_of(design).weight)
 
 

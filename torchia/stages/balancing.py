@@ -24,7 +24,7 @@ LEAST_SHARE = 1e-4
 
 
 class _Bottlenecks(Memory):
-    """Each station's ν relative to the others', ``[..., B]``. It fades while there is power left."""
+    """Each station's ν relative to the others', ``[..., B]``. It fades with power to spare."""
 
     outlives_slot = True
     shares: Tensor
