@@ -56,11 +56,15 @@ def main() -> None:
         cells=7, users=1, receive_antennas=1, transmit_antennas=1, error=0.0, edge_snr_db=20
     )
     module = PipelineModule(
-        method=GraphNetwork(), objective="rate", learning_rate=0.01, decay_steps=300
+        method=GraphNetwork(),
+        objective="rate",
+        learning_rate=0.01,
+        decay_steps=300,
+        reference_rounds=50,
     )
     data = ChannelData([Task(scenario, max_power_dbm=(26, 46))], steps_per_epoch=300)
     trainer = lightning.Trainer(
-        max_epochs=1, accelerator="cpu", devices=1, limit_val_batches=0, barebones=True
+        max_epochs=1, accelerator="cpu", logger=False, enable_checkpointing=False
     )
     trainer.fit(module, data)
     torchia.save(module.pipeline, "runs/graph_network.safetensors")
@@ -69,14 +73,13 @@ def main() -> None:
     methods: list[str | Contender] = [
         Contender("mrt", "full power"),
         Contender(f"{__name__}.GraphNetwork", "graph network", stored),
-        Contender("wmmse", "WMMSE", {"rounds": 100}),
+        Contender("wmmse", "WMMSE", {"rounds": 100, "objective": "rate"}),
     ]
     sweep = Sweep(
         name="graph_network",
         scenario=scenario,
         methods=methods,
         values=[30, 42],
-        objective="rate",
         metrics=["rate"],
     )
     print(as_text(read_results(run_sweep(sweep) / "results.csv")))

@@ -16,6 +16,7 @@ from torchia import Pipeline
 from torchia.experiments import read_results
 from torchia.files.pipelines import load_named
 from torchia.metrics import PowerModel
+from torchia.problem import AntennaLimit, EnergyEfficiency
 
 STORED = ROOT / "tests/stored/v1"
 
@@ -39,8 +40,19 @@ def test_stored_weights_give_the_stored_design(weights, design, csi):
         torch.testing.assert_close(getattr(found, name), getattr(stored, name), atol=1e-5, rtol=0)
 
 
-def test_a_stored_training_resumes(cli):
-    flags = ["--config", STORED / "train/config.yaml", "--ckpt_path", STORED / "train/last.ckpt"]
+def test_weights_of_version_2_open_with_their_problem(csi):
+    objective = EnergyEfficiency(PowerModel(0.5, 2.0, 1.0))
+    problem = {"objective": objective, "limits": [AntennaLimit(2.0, 2)], "min_rate": 0.1}
+    expected = torchia.load(STORED / "train/weights.safetensors", **problem)
+    found = torchia.load(STORED.with_name("v2") / "weights.safetensors")
+    assert found.problem == expected.problem
+    assert torch.equal(found(csi).precoder, expected(csi).precoder)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_stored_training_resumes(version, cli):
+    folder = STORED.with_name(version) / "train"
+    flags = ["--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt"]
     status, printed = cli("train", *flags, "--trainer.max_epochs=2")
     assert status == 0, printed
     assert torch.load("runs/version_0/last.ckpt")["global_step"] == 6
@@ -167,7 +179,7 @@ def test_a_users_stage_is_rebuilt_only_from_what_the_user_hands_over(tmp_path, c
         torchia.load(path)
     for loaded in (torchia.load(path, classes=[Tilt]), torchia.load(path, into=tilted())):
         assert torch.equal(loaded(csi).precoder, pipeline(csi).precoder)
-        assert loaded.power.shape == (1, 1)
+        assert loaded.power.shape == (1, 1) and loaded.power.turn is loaded.power.alias
     with pytest.warns(UserWarning, match=r"stored with power\.share 0\.3, not 0\.4"):
         torchia.load(path, into=tilted(0.4))
     other = tilted(shape=(2, 1))
@@ -205,3 +217,35 @@ def test_a_command_names_a_class_of_the_file_or_a_function_that_builds_it(named,
     torchia.save(pipeline, tmp_path / "mine")
     loaded = load_named(named, tmp_path / "mine", {"streams": 1, "rounds": None})
     assert torch.equal(loaded(csi).precoder, pipeline(csi).precoder)
+
+
+def test_a_users_method_keeps_the_settings_that_its_constructor_does_not_take(tmp_path, csi):
+    class Loud(torchia.Method):
+        def __init__(self):
+            super().__init__(objective="rate")
+
+        def step(self, csi, design):
+            return design.replace(power=100 * design.power)
+
+    method = Loud()
+    method.limits = (AntennaLimit(5.0),)
+    torchia.save(method, tmp_path / "mine")
+    loaded = load_named(Loud, tmp_path / "mine", {"max_power": 2.0})
+    assert (loaded.objective, loaded.limits) == ("rate", method.limits)
+    assert loaded(csi).power.sum((-2, -1)).flatten().tolist() == pytest.approx(
+        [2.0] * 2 * len(csi.h)
+    )
+
+
+def test_the_problem_survives_saving(tmp_path, csi):
+    limit = AntennaLimit([0.5, 1.0], groups=[[0, 1], [1, 2]])
+    objective = EnergyEfficiency(PowerModel(0.5, 2.0, 1.0))
+    problem = {"limits": limit, "objective": objective, "min_rate": 0.2, "starts": 2}
+    for method in (
+        Pipeline.priced(rounds=2, outer_dim=[2, 3], analog=True, **problem),
+        torchia.baselines.WMMSE(rounds=2, outer=torchia.GrassmannTracker(3), **problem),
+    ):
+        torchia.save(method, tmp_path / "mine")
+        loaded = torchia.load(tmp_path / "mine")
+        assert type(loaded) is type(method) and loaded.problem == method.problem
+        assert torch.equal(loaded(csi).precoder, method(csi).precoder)

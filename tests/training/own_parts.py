@@ -42,9 +42,11 @@ def pipeline() -> torchia.Pipeline:
 
 @dataclass(frozen=True)
 class Profit(Objective):
-    """Rate less the price of the watts, which is negative at a high price."""
+    """Rate less a rent and the price of the watts."""
 
     price: float = 1.0
+    rent: float = 0.0
 
     def value(self, performance):
-        return performance.rates.sum((-2, -1)) - self.price * performance.radiated.sum(-1)
+        cost = self.rent + self.price * performance.radiated.sum(-1)
+        return performance.rates.sum((-2, -1)) - cost

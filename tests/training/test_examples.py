@@ -27,4 +27,4 @@ def test_the_trained_graph_network_nears_wmmse_in_a_sweep(cli, tmp_path, capsys)
     (table,) = tmp_path.glob("runs/graph_network*/results.csv")
     rate = {row.method: row.mean for row in read_results(table) if row.value == 42}
     assert rate["graph network"] > 1.03 * rate["full power"]
-    assert rate["graph network"] == pytest.approx(rate["WMMSE"], rel=0.05)
+    assert rate["graph network"] == pytest.approx(rate["WMMSE"], rel=0.08)

@@ -76,12 +76,12 @@ def test_no_name_in_a_checkpoint_is_imported(train, tmp_path, monkeypatch):
     assert "bystander" not in sys.modules
 
 
-@pytest.mark.parametrize("price", [0.5, 8.0])
-def test_ones_own_objective_is_trained_to_its_optimum(price, own, fit):
+@pytest.mark.parametrize(("price", "rent"), [(0.5, 0.0), (1.0, 30.0)], ids=["gain", "loss"])
+def test_ones_own_objective_is_trained_to_its_optimum(price, rent, own, fit):
     # With h ~ CN(0, 100·I₂), the best power solves E[g / (1 + gP)] = price·ln 2.
     scenario = Rayleigh(**vars(LINK) | {"noise_power": 0.01})
     module = PipelineModule(
-        method=own.pipeline(), objective=own.Profit(price), learning_rate=0.3, decay_steps=60
+        method=own.pipeline(), objective=own.Profit(price, rent), learning_rate=0.3, decay_steps=60
     )
     fit(module, ChannelData([Task(scenario, max_power_dbm=40)], 60), gradient_clip_val=1.0)
     power = 5 * float(module.pipeline.power.raw.detach().sigmoid())
@@ -151,7 +151,7 @@ def test_what_cannot_be_trained_is_named(own):
     for arguments, message in (
         ({"method": own.Beams}, "a module that you have built"),
         ({"method": Pipeline.priced()}, "has no parameters"),
-        ({"method": own.Beams(), "rounds": 3}, "give them to the method itself"),
+        ({"method": own.Beams(), "rounds": 3}, "bring their own"),
         ({"method": own.Beams(), "starts": 3}, "starts does not apply"),
         ({"method": own.Beams(), "freeze": ["hiden"]}, "choose from hidden"),
         ({"preset": "paper", "hidden": 4}, "paper preset does not take"),

@@ -50,8 +50,9 @@ def test_the_loss_is_the_weighted_rate_on_the_true_channel():
     ids=lambda keys: "-".join(keys),
 )
 def test_a_tasks_keys_pose_the_problem_over_a_band(keys, arguments):
+    outer_dim = None if "analog" in keys else 2
     task = Task(Rayleigh(**SMALL, subbands=4), batch_size=2, **keys)
-    loss, gradient, (batch,) = step(PipelineModule(rounds=2, outer_dim=2), task)
+    loss, gradient, (batch,) = step(PipelineModule(rounds=2, outer_dim=outer_dim), task)
     channel, csi = batch.slots[0]
     precoder = Pipeline.priced(**{"rounds": 2, "outer_dim": 2} | arguments)(csi).precoder
     rates = metrics.rate(channel, precoder, band=True).flatten(1)
@@ -152,3 +153,11 @@ def test_the_subcarriers_of_a_drop_stay_on_one_side_of_the_split(drops_first, tm
         for loader in (data.train_dataloader(), data.val_dataloader())
     )
     assert (len(training), len(validation), len(training | validation)) == (8, 2, 10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_fused_loss_and_gradient_are_the_eager_ones():
+    scenario = Rayleigh(cells=1, users=2, receive_antennas=1, transmit_antennas=2)
+    task = Task(scenario, batch_size=32, weight_spread_db=3, objective="pf")
+    eager, fused = (step(PipelineModule(rounds=1, fuse=fuse), task)[:2] for fuse in (False, True))
+    torch.testing.assert_close(fused, eager, atol=1e-4, rtol=1e-3)

@@ -120,8 +120,7 @@ class _Last(ModelCheckpoint):
     """Lightning saves at the end of an epoch or validation, which a run may stop short of."""
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not trainer.fast_dev_run:
-            trainer.save_checkpoint(self.format_checkpoint_name({}), weights_only=False)
+        trainer.save_checkpoint(self.format_checkpoint_name({}), weights_only=False)
 
     @property
     def state_key(self) -> str:
@@ -202,10 +201,10 @@ def _with_stored(settings: dict[str, Any], source: str) -> dict[str, Any]:
         pipelines.load(source, into=settings["method"])
         return settings
     if source == SHIPPED:
-        method = Pipeline.pretrained(preset=settings["preset"], **problem)
+        method = Pipeline.pretrained(preset=settings.pop("preset"), **problem)
     else:
         method = pipelines.load(source, classes=[type(settings["objective"])], **problem)
-    return settings | dict.fromkeys([*problem, "preset"]) | {"method": method}
+    return settings | dict.fromkeys(problem) | {"method": method}
 
 
 def _keep_arguments(part: Any, config: Any) -> None:

@@ -18,6 +18,7 @@ from torch import nn
 
 import torchia
 from torchia import baselines, metrics, problem
+from torchia.methods.method import Method
 from torchia.network.records import Record
 
 Description = dict[str, Any]
@@ -41,7 +42,7 @@ def describe(part: object) -> Description:
     built_in = is_built_in(cls)
     given = getattr(part, GIVEN, {})
     arguments, unrecorded = {}, []
-    for name in parameters_of(cls):
+    for name in parameters_of(cls) + _inherited_settings(cls):
         try:
             value = given[name] if name in given else getattr(part, name)
             # In a user's class, an attribute such as `layers` is often what its argument built.
@@ -66,7 +67,15 @@ def build(description: Description, classes: Sequence[type] = ()) -> Any:
             "is rebuilt with the default: build it yourself and pass it as into= for another value",
             stacklevel=2,
         )
-    return cls(**{key: decode(x, classes) for key, x in description["arguments"].items()})
+    arguments = {key: decode(x, classes) for key, x in description["arguments"].items()}
+    inherited = {
+        name: arguments.pop(name) for name in _inherited_settings(cls) if name in arguments
+    }
+    built = cls(**arguments)
+    if inherited:
+        checked = Method(**inherited)
+        vars(built).update({name: getattr(checked, name) for name in inherited})
+    return built
 
 
 def with_settings(description: Description, settings: dict[str, Any]) -> Description:
@@ -230,6 +239,13 @@ def parameters_of(cls: type) -> list[str]:
         if not any(p.kind is p.VAR_KEYWORD for p in found):
             break
     return list(dict.fromkeys(names))
+
+
+def _inherited_settings(cls: type) -> list[str]:
+    """What a user's `Method` has from its base, though its own constructor does not take it."""
+    if is_built_in(cls) or not issubclass(cls, Method):
+        return []
+    return [name for name in parameters_of(Method) if name not in parameters_of(cls)]
 
 
 def _is_settings(cls: type) -> bool:

@@ -174,11 +174,14 @@ def rebuild(
         raise ValueError(f"{source} does not describe a valid pipeline: {error}") from error
     method = descriptions.build(changed, classes)
     # Another objective may add or drop a learned value. One that is added starts as analytic.
-    present = method.state_dict()
+    present = method.state_dict(keep_vars=True)
     fitting = {name: stored.tensors.get(name, tensor) for name, tensor in present.items()}
     if reason := misfit(method, fitting):
         raise ValueError(f"{source} does not fit the given {', '.join(settings)}: {reason}")
-    method.load_state_dict(fitting, assign=True)
+    for name, tensor in present.items():
+        if not nn.parameter.is_lazy(tensor):  # It takes the stored precision, and keeps its ties.
+            tensor.data = tensor.data.to(fitting[name].dtype)
+    method.load_state_dict(fitting)
     _require_finite(method, fitting, source)
     return method
 

@@ -1,6 +1,7 @@
 """The method that is trained, the two that validation compares it with, and how all are judged."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -16,7 +17,11 @@ from torchia.training.scoring import Judge, Slot
 from torchia.training.tasks import Task, problem_of, site_limits
 from torchia.training.variants import posed
 
-PRESETS = {"priced": Pipeline.priced, "paper": Pipeline.paper, "wmmse": WMMSE}
+PRESETS: dict[str, Callable[..., Method]] = {
+    "priced": Pipeline.priced,
+    "paper": Pipeline.paper,
+    "wmmse": WMMSE,
+}
 SHARED = ("objective", "power_model", "limits", "min_rate", "weights", "streams", "group_size")
 
 

@@ -22,6 +22,7 @@ from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
 from torchia.problem import Objective
+from torchia.problem.objectives import ObjectiveName
 from torchia.training import curves, resuming, scoring
 from torchia.training.gradients import clipped, seeded, touching
 from torchia.training.lineup import Lineup, build_preset
@@ -77,7 +78,7 @@ class PipelineModule(lightning.LightningModule):
         self,
         preset: Literal["priced", "paper", "wmmse"] = "priced",
         rounds: int = 7,
-        objective: Objective | str = "ee",
+        objective: ObjectiveName | Objective = "ee",
         outer_dim: int | None = None,
         tied: bool = False,
         hidden: int = 0,
@@ -114,6 +115,7 @@ class PipelineModule(lightning.LightningModule):
         problem = problem_of(SimpleNamespace(**self.hparams))
         problem |= {} if power_model is None else {"power_model": power_model}
         learning = {name: self.hparams[name] for name in ("tied", "hidden") if self.hparams[name]}
+        self.pipeline: Any
         if method is None:
             problem |= {"objective": objective} | (options or {})
             self.pipeline, analytic = build_preset(preset, problem, learning)
@@ -121,17 +123,18 @@ class PipelineModule(lightning.LightningModule):
             if preset != "priced" or problem.pop("rounds") != 7 or learning or options:
                 raise ValueError(
                     "preset, rounds, tied, hidden and options build a preset: "
-                    "with a method, give them to the method itself"
+                    "a given method, or stored weights, bring their own"
                 )
             problem |= {} if objective == "ee" else {"objective": objective}
             self.pipeline, analytic = posed(_as_module(method), problem), None
         self._lineup = Lineup(self.pipeline, analytic, problem, reference_rounds)
-        self.hparams.update(
-            method=None if method is None else descriptions.describe(self.pipeline),
-            objective=descriptions.encode(objective),
-            options=descriptions.encode(options),
-            power_model=power_model and dataclasses.asdict(power_model),
-        )
+        described = {
+            "method": None if method is None else descriptions.describe(self.pipeline),
+            "objective": descriptions.encode(objective),
+            "options": descriptions.encode(options),
+            "power_model": power_model and dataclasses.asdict(power_model),
+        }
+        self.save_hyperparameters(described)
         _freeze(self.pipeline, freeze or ())
         _check_round_weights(self.pipeline, round_weights)
         self._vectorize = Vectorizer() if fuse else None
@@ -139,7 +142,7 @@ class PipelineModule(lightning.LightningModule):
         self._skipped_in_a_row = 0
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls, checkpoint_path: Any, *args: Any, classes: Sequence[type] = (), **kwargs: Any
     ) -> Self:
         """Lightning's own. Your classes come from ``classes``, since no name is imported."""

@@ -12,7 +12,7 @@ from torchia.channels import Draw, Rayleigh, Scenario
 from torchia.files.reader import FileOptions
 from torchia.metrics import dbm_to_watts
 from torchia.problem import AntennaLimit, Objective
-from torchia.problem.objectives import as_objective
+from torchia.problem.objectives import ObjectiveName, as_objective
 
 Range = float | tuple[float, float]
 PASSED_ON = (
@@ -71,7 +71,7 @@ class Task(FileOptions):
     vary: dict[str, list[Any]] = field(default_factory=dict)
     gain_spread_db: float = 0.0
     weight_spread_db: float = 0.0
-    objective: Objective | str | None = None
+    objective: ObjectiveName | Objective | None = None
     rounds: int | None = None
     outer_dim: int | None = None
     min_rate: float | None = None

@@ -6,7 +6,9 @@ from typing import Any
 from torch import nn
 
 from torchia.files import descriptions
+from torchia.pipeline import Pipeline
 
+OUTER = ("outer_dim", "analog", "statistical")
 SCORED = ("objective", "power_model", "limits", "min_rate")
 """Settings that training enforces by itself, so that a method need not take them."""
 
@@ -19,6 +21,10 @@ def posed(method: nn.Module, settings: dict[str, Any], strict: bool = True) -> n
     if settings.get("outer_dim") == 0:
         settings = {name: x for name, x in settings.items() if name != "outer_dim"}
         settings |= {"outer": None} if getattr(method, "outer", None) is not None else {}
+    outer = {name: settings[name] for name in OUTER if settings.get(name)}
+    if outer and type(method) is Pipeline and method.outer is None:
+        settings = settings | {"outer": Pipeline.priced(**outer).outer}
+        taken |= outer.keys()
     twin = _twin(method, settings, taken)
     if strict:
         descriptions.require_taken(settings, taken, type(method).__name__)
