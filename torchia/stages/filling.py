@@ -40,7 +40,7 @@ class Cells:
         """Move part of the way to P = max(p, w/(c + ν) − 1/g). Also returns ν, ``[..., B]``."""
         floor = self.state.floor
         if self.state.min_rate is not None:
-            design, floor, worth, cost = self._claim(design, gain, cost, worth)
+            design, floor, worth = self._claim(design, gain, cost, worth)
         gain, cost, worth = self._group_gain(gain, design.power), *map(self._shared, (cost, worth))
         if self.cautious:
             gain, worth = self._curved(gain, worth, design.power)
@@ -91,8 +91,8 @@ class Cells:
 
     def _claim(
         self, design: Design, gain: Tensor, cost: Tensor, worth: Tensor
-    ) -> tuple[Design, Tensor, Tensor, Tensor]:
-        """Floors that meet the least rates, the worth without their multipliers, and the cost.
+    ) -> tuple[Design, Tensor, Tensor]:
+        """Floors that meet the least rates, and the worth without their multipliers.
 
         A multiplier lifts its user's worth to the water level, so that others pay for their harm.
         """
@@ -102,16 +102,13 @@ class Cells:
         nu = even if nu is None else nu + 1e-4 * even
         wanted = least_rates.wanted(design) * nats_per_bit(self.csi)
         claims = least_rates.claims_of(design)
-        # While claims stay unmet, watts grow dearer, so that users above their claims back off.
-        usual = linalg.divide(claims.base.sum(-1), budget)[..., None, None] * self.csi.subbands
-        cost = cost + usual * (claims.strikes[..., None] - 2).clamp(min=0) ** 2 / 4
         whole = cost + nu[..., None, None] * self.usage
         floor, level = self.cheapest(gain, whole, design.power, wanted)
         floor = floor if self.state.floor is None else torch.maximum(floor, self.state.floor)
         floor = floor.minimum(budget[..., None, None] / self.usage)
         floor = floor * linalg.divide(budget, self.used(floor).maximum(budget))[..., None, None]
         own = linalg.divide(claims.base, claims.base + claims.extra)
-        return least_rates.lifted(design, level), floor, worth * own[..., None], cost
+        return least_rates.lifted(design, level), floor, worth * own[..., None]
 
     def _curved(self, gain: Tensor, worth: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
         """A gain and a worth with the same slope at ``power``, and more curvature for a weak user.
