@@ -7,8 +7,9 @@ import pytest
 from helpers import gaussian
 
 from torchia.channels import Hexagonal
-from torchia.cli import sweep
+from torchia.cli import parsing, sweep
 from torchia.experiments import Contender, Sweep
+from torchia.training import Task
 
 WANTED = Sweep(
     methods=["rzf", "chen_lau"],
@@ -91,6 +92,7 @@ def test_an_error_is_one_line_that_names_the_fix(cli, tmp_path, command, config,
     assert status == 1 and message in printed and printed.count("\n") == 1
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_scenario_of_ones_own_keeps_its_defaults(tmp_path, monkeypatch):
     (tmp_path / "crowd.py").write_text(
         "import dataclasses, torchia\n"
@@ -103,3 +105,8 @@ def test_a_scenario_of_ones_own_keeps_its_defaults(tmp_path, monkeypatch):
     found, _ = sweep.parse(["--scenario.cells=2", "--scenario=crowd.Crowd"])
     assert (found.scenario.cells, found.scenario.users) == (2, 10)
     assert sweep.parse(["--scenario=cellfree"])[0].scenario.cells == 1
+
+    parser = parsing.new_parser("train", None)
+    parser.add_argument("--tasks", type=list[Task])
+    parsed = parsing.parse(parser, ["--tasks=[{scenario: crowd.Crowd}, {scenario: hexagonal}]"])
+    assert [task.scenario.users for task in parsing.values_of(parser, parsed)["tasks"]] == [10, 4]

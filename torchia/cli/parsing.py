@@ -1,8 +1,6 @@
 """What the commands share in reading their flags and configs."""
 
 import argparse
-import inspect
-import pkgutil
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -88,20 +86,10 @@ def values_of(
 def _own_defaults(parser: jsonargparse.ArgumentParser, parsed: jsonargparse.Namespace) -> list[str]:
     """Flags that give a named class its defaults, where it would inherit the default class's."""
     words = []
-    for action in parser._actions:
-        path = getattr(parsed.get(action.dest), "class_path", None)
-        if path and isinstance(action.default, dict):
-            inherited = action.default.get("init_args", {})
-            own = {
-                name: parameter.default
-                for name, parameter in inspect.signature(
-                    pkgutil.resolve_name(path)
-                ).parameters.items()
-                if isinstance(parameter.default, int | float | str | None)
-                and inherited.get(name, parameter.default) != parameter.default
-            }
-            if own:
-                words.append(f"--{action.dest}={_dump({'class_path': path, 'init_args': own})}")
+    for name, hint in _settings(parser).items():
+        path = getattr(parsed.get(name), "class_path", None)
+        if own := spelling.own_defaults(path, hint):
+            words.append(f"--{name}={_dump({'class_path': path, 'init_args': own})}")
     return words
 
 

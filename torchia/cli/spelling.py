@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import pkgutil
 import types
 import typing
 from typing import Any, Literal
@@ -24,7 +25,7 @@ def tidy(value: Any, hint: Hint) -> Any:
     if isinstance(value, list):
         if item is None and text and all(isinstance(word, str) for word in value):
             return " ".join(value)
-        return [tidy(entry, item) for entry in value]
+        return [_with_own_defaults(tidy(entry, item), fields_of(item)) for entry in value]
     if isinstance(value, str) and not text:
         if "=" in value and takes(hint, dict):
             pairs = (pair.partition("=") for pair in _items(value))
@@ -77,6 +78,32 @@ def fields_of(hint: Hint) -> dict[str, Hint]:
     for kind in _classes(hint):
         fields |= {field.name: field.type for field in dataclasses.fields(kind)}
     return fields and fields | {"init_args": dict(fields), "class_path": hint}
+
+
+def own_defaults(class_path: Any, hint: Hint) -> dict[str, Any]:
+    """Where a named class's defaults differ from its base's, which the parser would keep."""
+    if not isinstance(class_path, str) or not dataclasses.is_dataclass(hint):
+        return {}
+    try:
+        own = inspect.signature(pkgutil.resolve_name(class_path)).parameters
+    except (ImportError, AttributeError, ValueError):
+        return {}  # A built-in name, or a mistake that the parser will name.
+    base = {field.name: field.default for field in dataclasses.fields(hint)}
+    return {
+        name: parameter.default
+        for name, parameter in own.items()
+        if isinstance(parameter.default, int | float | str | None)
+        and base.get(name, parameter.default) != parameter.default
+    }
+
+
+def _with_own_defaults(item: Any, fields: dict[str, Hint]) -> Any:
+    """An item of a list is given whole, so no earlier flag has set what it leaves out."""
+    for name, value in item.items() if isinstance(item, dict) else ():
+        named = value if isinstance(value, dict) else {"class_path": value}
+        if own := own_defaults(named.get("class_path"), fields.get(name)):
+            item[name] = named | {"init_args": own | named.get("init_args", {})}
+    return item
 
 
 def _tidy_keys(settings: dict[Any, Any], hint: Hint) -> dict[Any, Any]:
