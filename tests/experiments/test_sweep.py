@@ -152,6 +152,18 @@ class Loud(RZF):
         return super().forward(csi, design)
 
 
+class Cold(torch.nn.Module):
+    def forward(self, csi, **settings):
+        return RZF()(csi, **settings)
+
+
+def test_a_plain_module_gets_its_budget_in_the_call_and_needs_no_warm_start(tmp_path):
+    options = {"values": [30], "metrics": ["power"], "draws": 2, "output": str(tmp_path)}
+    folder = run_sweep(Sweep(methods=[f"{__name__}.Cold"], slots=2, **options))
+    assert read_results(folder / "results.csv")[0].mean == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore:.*keeps its own budget")
 def test_a_method_that_exceeds_the_budget_is_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="exceeds the budget of 30 dBm"):
         run_sweep(Sweep(methods=[f"{__name__}.Loud"], values=[30], draws=2, output=str(tmp_path)))

@@ -105,13 +105,16 @@ def build_method(
         method = factory(**_as_objects(name, arguments))
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
-    if isinstance(method, Method):
-        return fuse(method) if fused else method
-    if fused:
+    if fused and isinstance(method, Method):
+        method = fuse(method)
+    elif fused:
         warnings.warn(f"{name} is no torchia.Method, so it runs without fuse", stacklevel=1)
+    if "max_power" in arguments and isinstance(_eager(method), Method):
+        return method
     if _takes(method, "max_power"):
-        budget = options.get("max_power", shared["max_power"])
-        return functools.partial(getattr(method, "forward", method), max_power=budget)
+        return functools.partial(method, max_power=(shared | options)["max_power"])
+    if "max_power" not in arguments:
+        warnings.warn(f"{name} has no argument max_power, so it keeps its own budget", stacklevel=1)
     return method
 
 
@@ -123,14 +126,12 @@ def call(
     weights: torch.Tensor | None = None,
 ) -> Design:
     """Run any method. Only pipelines are shown the truth, which only their receivers see."""
-    arguments = (csi,) if previous is None else (csi, previous)
-    eager = method.method if isinstance(method, Fused) else method
+    arguments = (csi, previous) if previous is not None and _starts_warm(method) else (csi,)
+    eager = _eager(method)
     given = {"channel": channel if isinstance(eager, Pipeline) else None, "weights": weights}
     design = method(*arguments, **{key: x for key, x in given.items() if x is not None})
     if not isinstance(design, Design):
-        raise TypeError(
-            f"{type(method).__name__} must return a Design, not {type(design).__name__}"
-        )
+        raise TypeError(f"{type(eager).__name__} must return a Design, not {type(design).__name__}")
     return design
 
 
@@ -180,10 +181,26 @@ def _stored_at(options: dict[str, Any]) -> str | None:
     return options["weights"] if isinstance(options.get("weights"), str) else None
 
 
+def _eager(method: Designer) -> Designer:
+    method = method.func if isinstance(method, functools.partial) else method
+    return method.method if isinstance(method, Fused) else method
+
+
+def _parameters(method: Designer) -> list[inspect.Parameter]:
+    eager = _eager(method)
+    return list(inspect.signature(getattr(eager, "forward", eager)).parameters.values())
+
+
 def _takes(method: Designer, keyword: str) -> bool:
-    eager = method.method if isinstance(method, Fused) else method
-    parameters = inspect.signature(getattr(eager, "forward", eager)).parameters
-    return keyword in parameters
+    return any(x.name == keyword or x.kind is x.VAR_KEYWORD for x in _parameters(method))
+
+
+def _starts_warm(method: Designer) -> bool:
+    return any(
+        x.kind is x.VAR_POSITIONAL
+        or (index == 1 and x.kind < x.KEYWORD_ONLY and x.name not in ("max_power", "weights"))
+        for index, x in enumerate(_parameters(method))
+    )
 
 
 def _is_path(name: str) -> bool:
