@@ -88,6 +88,12 @@ def rates_by_loops(h, precoder, noise=1.0, variance=None):
     return rates
 
 
+def robust_rates(csi, precoder):
+    """Differentiable log-det rates, with the error counted as noise."""
+    radiated = metrics.radiated_power(precoder)[..., None, None, :]
+    return metrics.rate(csi.h, precoder, csi.noise_power + (csi.error_variance * radiated).sum(-1))
+
+
 def python(*arguments, cwd=None, env=None):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)], cwd=cwd, env=env, capture_output=True, text=True

@@ -8,6 +8,7 @@ from torchia.files.reader import read_channels
 from torchia.fusion.fused import fuse
 from torchia.fusion.purity import pure
 from torchia.methods.method import Method
+from torchia.network import links
 from torchia.network.records import CSI, Design, Memory, State
 from torchia.pipeline import Pipeline
 from torchia.stages.inner import SLNRBeamformer
@@ -36,6 +37,7 @@ __all__ = [
     "channels",
     "functional",
     "fuse",
+    "links",
     "load",
     "metrics",
     "problem",

@@ -3,11 +3,12 @@
 import pytest
 import torch
 from helpers import efficiency, every_method, gaussian, orthonormality_error, random_basis
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchia import CSI, Pipeline, baselines, metrics
 from torchia.channels import Draw, Hexagonal, Rayleigh
+from torchia.problem import AntennaLimit
 
 
 def hostile_batch(shape, dtype, seed):
@@ -69,6 +70,53 @@ def test_designs_and_gradients_are_sound(name, sizes, streams, dtype, seed):
         assert orthonormality_error(design.outer) < 1e-5
     if name == "paper":
         assert orthonormality_error(design.combiner) < 1e-5
+
+
+OPTIONS = {
+    "pf": {"objective": "pf"},
+    "maxmin": {"objective": "maxmin"},
+    "min_rate": {"min_rate": 0.3},
+    "limits": {"limits": AntennaLimit(0.4), "objective": "rate"},
+    "groups": {"group_size": 2},
+    "starts": {"starts": 3, "objective": "rate"},
+    "all": {"objective": "maxmin", "min_rate": 0.1, "limits": AntennaLimit(0.4), "group_size": 2},
+    "analog": {"analog": True, "limits": AntennaLimit(0.4)},
+    "statistical": {"statistical": True},
+    "by_cell": {"outer_dim": [2, 3]},
+}
+BUILDERS = {"priced": Pipeline.priced, "paper": Pipeline.paper, "wmmse": baselines.WMMSE}
+OUTER_ONLY = ("analog", "statistical", "by_cell")
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [(n, o) for n in BUILDERS for o in OPTIONS if n != "wmmse" or o not in OUTER_ONLY],
+)
+@settings(max_examples=max(2, settings().max_examples // 4))
+@given(
+    sizes=st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(3, 9)),
+    streams=st.integers(1, 2),
+    seed=st.integers(0, 1000),
+)
+def test_every_option_is_sound_on_a_band(name, option, sizes, streams, seed):
+    users, receive, transmit = sizes
+    method = BUILDERS[name](2.0, 2, streams=min(streams, receive), **OPTIONS[option])
+    shape = (2, users, 2, receive, transmit)
+    h = torch.stack([hostile_batch(shape, torch.complex64, seed + f) for f in range(3)], 1)
+    h = (h * torch.tensor([1e-3, 1, 3e3]).reshape(3, *[1] * 7)).requires_grad_()
+    weights = (torch.arange(2 * users).reshape(2, users) + seed % 2.0).requires_grad_()
+    antennas = [transmit, transmit - seed % 2]
+    csi = CSI(h, band=True, antennas=antennas, covariance=(h.mH @ h).mean(2))
+
+    design = method(csi, method(csi) if seed % 3 else None, weights=weights)
+    metrics.energy_efficiency(h, design.precoder, band=True).sum().backward()
+    for tensor in (design.precoder, design.combiner, h.grad, weights.grad):
+        assert tensor.isfinite().all()
+    power = metrics.antenna_power(design.precoder, band=True)
+    assert power.sum(-1).max() <= 2.0 * (1 + 1e-4) and not power[..., 1, antennas[1] :].any()
+    assert not method.limits or power.max() <= 0.4 * (1 + 1e-4)
+    if method.group_size == 2:
+        torch.testing.assert_close(design.precoder[:, :, 0], design.precoder[:, :, 1])
 
 
 @pytest.mark.parametrize("name", every_method())

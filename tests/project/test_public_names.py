@@ -15,6 +15,8 @@ MODULES = [
     ".experiments",
     ".functional",
     ".metrics",
+    ".network.links",
+    ".problem",
     ".training",
 ]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
@@ -19,10 +19,9 @@ from torchia.network.csi import CSI, require_csi, true_channel
 from torchia.network.records import Design, state_of, with_state
 from torchia.problem import least_rates, limits
 from torchia.problem.limits import Limit, Limits
-from torchia.problem.objectives import ObjectiveLike, ObjectiveName, as_objective
+from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate, Problem, performance_on
 
-Objective = ObjectiveName
 DEFAULT_MAX_POWER = dbm_to_watts(42.0)
 
 
@@ -61,9 +60,10 @@ class Method(nn.Module):
         checkpointing: Set it to recompute each round in the backward pass and so save memory.
 
     Example:
+        >>> import torchia
         >>> class Matched(Method):
         ...     def step(self, csi, design):
-        ...         return design.with_precoder(100 * links.own_links(csi.h).mH)
+        ...         return design.with_precoder(100 * torchia.links.own_links(csi.h).mH)
         >>> Matched(max_power=2.0)(CSI(torch.ones(1, 2, 1, 1, 4))).power.flatten()
         tensor([1., 1.])
     """
@@ -244,7 +244,7 @@ class Method(nn.Module):
             yield run
 
     def _advance(self, run: Run, index: int, final: bool) -> Run:
-        csi, best, problem = run.csi, run.best, self.problem
+        csi, best = run.csi, run.best
         with full_precision(csi.h.device):
             seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
             design = with_state(run.design, round=index, final=final)
@@ -253,16 +253,11 @@ class Method(nn.Module):
             if seen is not csi:
                 gain, design = None, with_state(design, arrived=None)
             if self.keep_best:
-                if self._is_isotropic and not self.limits:
-                    latest = problem.judge(csi, design, gain)
-                else:
-                    latest = problem.judge(csi, problem.enforce(csi, design))
+                latest = self._candidate(csi, design, gain)
                 best = latest if best is None else best.or_better(latest)
             if state_of(design).min_rate is not None:
-                rates = performance_on(csi, design).rates
-                design = least_rates.review(
-                    design, rates, min(self._patience, self.rounds // 2 + 1)
-                )
+                patience = min(self._patience, self.rounds // 2 + 1)
+                design = least_rates.review(design, performance_on(csi, design).rates, patience)
             if self.limits:
                 design = limits.reprice(self.limits, csi, design)
         design = with_state(design, arrived=None)
@@ -270,27 +265,36 @@ class Method(nn.Module):
             design = pytree.tree_map(cap_gradient, design)
         return run._replace(design=design, best=best)
 
+    def _candidate(self, csi: CSI, design: Design, gain: Tensor | None = None) -> Candidate:
+        """A design as it would be returned, with its value."""
+        if self._is_isotropic and not self.limits:
+            return self.problem.judge(csi, design, gain)
+        return self.problem.judge(csi, self.problem.enforce(csi, design))
+
     def _close(self, run: Run) -> Design:
         """Each network's best design so far, at the antennas and within every limit."""
-        csi, best, problem = run.network, run.best, self.problem
+        csi, best = run.network, run.best
         with full_precision(csi.h.device):
             if best is None and (self.starts > 1 or state_of(run.design).min_rate is not None):
-                best = problem.judge(run.csi, problem.enforce(run.csi, run.design))
+                best = self._candidate(run.csi, run.design)
             if best is not None and self.starts > 1:
                 best = search.best_of(best, len(csi.batch_shape))
             design = run.design if best is None else best.design
-            if best is None and run.space is None:
-                design = problem.enforce(csi, design)
+            if run.space is not None:
+                design = limits.scaled_as_a_whole((), csi, design)
+            elif best is None or not self.limits:
+                design = self.problem.enforce(csi, design)
             design = self._finish(csi, design, run.observed)
             design = design if run.space is None else run.space.expand(design)
-        learned = [
-            x.sum() for x in self.parameters() if x.requires_grad and torch.is_grad_enabled()
-        ]
-        if not learned:
-            return design
-        # DistributedDataParallel needs a gradient for each parameter, even for those of a receiver
-        # that the loss does not look at.
-        return design.replace(power=design.power + 0 * torch.stack(learned).sum().to(design.power))
+        return _tied_to_parameters(design, self)
+
+
+def _tied_to_parameters(design: Design, method: Method) -> Design:
+    """DistributedDataParallel needs a gradient for each, even a receiver's that no loss sees."""
+    sums = [x.sum() for x in method.parameters() if x.requires_grad and torch.is_grad_enabled()]
+    if not sums:
+        return design
+    return design.replace(power=design.power + 0 * torch.stack(sums).sum().to(design.power))
 
 
 def checked(result: object, given: Design, source: object) -> Design:

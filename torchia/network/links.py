@@ -12,9 +12,16 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network.records import CSI, Design
 
+__all__ = ["arrivals", "disturbance", "heard_channels", "own_links", "wanted"]
+
 
 def own_links(h: Tensor) -> Tensor:
-    """Each user's channel from its own station, ``[..., B, K, N, M]``."""
+    """Each user's channel from its own station, ``[..., B, K, N, M]``.
+
+    Example:
+        >>> own_links(torch.ones(3, 4, 3, 2, 8)).shape
+        torch.Size([3, 4, 2, 8])
+    """
     return h.diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
 
 
@@ -29,7 +36,12 @@ def own_cell(like: Tensor, cells: int) -> Tensor:
 
 
 def arrivals(h: Tensor, beams: Tensor) -> Tensor:
-    """Every beam ``[..., B, K, M, d]`` at every user's antennas, ``[..., B, K, N, S]``."""
+    """Every beam ``[..., B, K, M, d]`` at every user's antennas, ``[..., B, K, N, S]``.
+
+    Example:
+        >>> arrivals(torch.ones(3, 4, 3, 2, 8), torch.ones(3, 4, 8, 1)).shape
+        torch.Size([3, 4, 2, 12])
+    """
     return torch.einsum("...bkcnm,...cjms->...bkncjs", h, beams).flatten(-3)
 
 
@@ -40,7 +52,12 @@ def arrivals_of(csi: CSI, design: Design) -> Tensor:
 
 
 def wanted(arrived: Tensor) -> Tensor:
-    """Each user's own columns of ``[..., B, K, N, S]``, as ``[..., B, K, N, d]``."""
+    """Each user's own columns of ``[..., B, K, N, S]``, as ``[..., B, K, N, d]``.
+
+    Example:
+        >>> wanted(torch.tensor([[1.0, 2.0], [3.0, 4.0]]).reshape(1, 2, 1, 2)).flatten()
+        tensor([1., 4.])
+    """
     cells, users = arrived.shape[-4:-2]
     by_user = arrived.unflatten(-1, (cells, users, arrived.shape[-1] // (cells * users)))
     return by_user.diagonal(dim1=-6, dim2=-3).diagonal(dim1=-5, dim2=-3).movedim((-2, -1), (-4, -3))
@@ -67,7 +84,13 @@ def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Ten
 
 
 def disturbance(csi: CSI, arrived: Tensor, power: Tensor) -> Tensor:
-    """J: other users' streams, noise and error, ``[..., B, K, N, N]``, from unit beams."""
+    """J: other users' streams, noise and error, ``[..., B, K, N, N]``, from unit beams.
+
+    Example:
+        >>> csi = CSI(torch.ones(1, 2, 1, 1, 1))
+        >>> disturbance(csi, torch.ones(1, 2, 1, 2), torch.full((1, 2, 1), 3.0)).flatten()
+        tensor([4., 4.])
+    """
     sent = power.flatten(-3)[..., None, None, None, :]
     covariance = (arrived * unwanted(sent.expand(*power.shape[:-1], 1, -1))) @ arrived.mH
     return linalg.add_identity(covariance, noise_and_error(csi, power))
@@ -98,7 +121,12 @@ def with_mmse_combiner(csi: CSI, design: Design) -> Design:
 
 
 def heard_channels(h: Tensor, combiner: Tensor) -> Tensor:
-    """uᴴH: the channel from each station to each stream's combiner, ``[..., B, S, M]``."""
+    """uᴴH: the channel from each station to each stream's combiner, ``[..., B, S, M]``.
+
+    Example:
+        >>> heard_channels(torch.ones(3, 4, 3, 2, 8), torch.ones(3, 4, 2, 1)).shape
+        torch.Size([3, 12, 8])
+    """
     heard = torch.einsum("...bkns,...bkcnm->...cbksm", combiner.conj(), h)
     return heard.contiguous().flatten(-4, -2)  # One copy here spares each later product its own.
 

@@ -1,0 +1,48 @@
+"""The row space and Woodbury's identity change the cost, and not the design."""
+
+import pytest
+import torch
+from helpers import gaussian
+
+from torchia import CSI, Pipeline, metrics
+from torchia.algebra.ridge import ridge_directions
+from torchia.baselines import WMMSE
+from torchia.network import rowspace
+
+
+def designs(method, csi, monkeypatch):
+    """Cold and then warm, in the row space and at the antennas."""
+    later = csi.replace(h=0.9 * csi.h + 0.3 * csi.h.roll(1, -1))
+    assert rowspace.is_smaller(csi, cold := method(csi))
+    yield later, method(later, cold)
+    monkeypatch.setattr(rowspace, "is_smaller", lambda *_: False)
+    yield later, method(later, method(csi))
+
+
+@pytest.mark.parametrize("build", [Pipeline.priced, Pipeline.pretrained, WMMSE])
+@pytest.mark.parametrize("band", [False, True])
+def test_the_design_is_the_same_in_the_row_space(build, band, monkeypatch):
+    csi = CSI(gaussian(2, 3, 2, 2, 2, 2, 24), 0.05, band=band)
+    (_, reduced), (_, full) = designs(build(rounds=3, streams=2), csi, monkeypatch)
+    torch.testing.assert_close(reduced.precoder, full.precoder, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["correlated", "identical", "near and far"])
+def test_singular_rows_lose_no_rate_in_single_precision(kind, monkeypatch):
+    h = gaussian(8, 2, 3, 2, 2, 32, dtype=torch.complex64)
+    if kind == "correlated":
+        h = h * 0.5 ** torch.arange(32.0)
+    elif kind == "identical":
+        h[:, :, 1] = h[:, :, 0]
+    else:
+        h = h * 100 ** torch.arange(-1.0, 2.0)[:, None, None, None]
+    found = designs(Pipeline.priced(100.0, objective="rate"), CSI(h), monkeypatch)
+    reduced, full = (metrics.rate(csi.h.cdouble(), d.precoder).mean() for csi, d in found)
+    assert reduced > 0.995 * full
+
+
+def test_the_small_system_gives_the_directions_of_the_large_one():
+    rows, weight = gaussian(3, 4, 16), torch.tensor([2.0, 0.0, 1e-9, 1e4]).double()
+    found = ridge_directions(rows, weight, torch.full((3,), 0.3).double(), lambda x: x)
+    exact = torch.linalg.solve(rows.mH @ (weight[:, None] * rows) + 0.3 * torch.eye(16), rows.mH)
+    torch.testing.assert_close(found, exact / exact.norm(dim=-2, keepdim=True))

@@ -1,0 +1,45 @@
+import pytest
+import torch
+from helpers import gaussian
+
+from torchia import CSI, Pipeline, metrics
+from torchia.baselines import WMMSE
+from torchia.channels import Hexagonal
+
+BOTH = pytest.mark.parametrize("build", [Pipeline.priced, WMMSE])
+
+
+@BOTH
+def test_orthogonal_users_get_the_closed_form(build):
+    h = torch.diag(torch.tensor([1.0, 0.2])).reshape(1, 2, 1, 1, 2)
+    design = build(20.0, 20, objective="rate", min_rate=0.5)(CSI(h))
+    # Water-filling would give the weak user nothing. It gets what its rate takes, and a margin.
+    assert float(design.power[0, 1]) == pytest.approx((2**0.5 - 1) / 0.04, rel=0.03)
+    assert float(design.power.sum()) == pytest.approx(20, rel=1e-3)
+    assert design.feasible.all()
+
+
+@BOTH
+@pytest.mark.parametrize(("objective", "subbands"), [("ee", 1), ("rate", 4), ("pf", 1)])
+def test_users_get_a_least_rate_that_max_min_shows_to_be_possible(build, objective, subbands):
+    csi = Hexagonal(error=0.0, users=3, subbands=subbands).draw(8, seed=0).csi
+
+    def rates(design):
+        return metrics.rate(csi.h, design.precoder, csi.noise_power, band=csi.band)
+
+    least = 0.8 * float(rates(Pipeline.priced(rounds=20, objective="maxmin")(csi)).min())
+    design = build(rounds=30, objective=objective, min_rate=least)(csi)
+    assert (rates(design) >= 0.99 * least).all() and design.feasible.all()
+    if objective != "pf":
+        assert (rates(build(rounds=30, objective=objective)(csi)) < 0.9 * least).any()
+
+
+@BOTH
+@pytest.mark.parametrize("objective", ["rate", "maxmin"])
+@pytest.mark.parametrize("cause", ["weak", "identical"])
+def test_who_cannot_be_served_is_reported_and_the_rest_are_served(build, objective, cause):
+    h = gaussian(4, 1, 4, 1, 1, 6)
+    h[:, 0, 0] = h[:, 0, 1] if cause == "identical" else 1e-3 * h[:, 0, 0]
+    design = build(rounds=30, objective=objective, min_rate=1.5)(CSI(h))
+    assert torch.equal(design.feasible, metrics.rate(h, design.precoder) > 1.49)
+    assert design.feasible.sum((-2, -1)).tolist() == [3] * 4
