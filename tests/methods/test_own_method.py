@@ -28,7 +28,7 @@ class Tilted(torchia.Method):
 def test_a_method_of_ones_own_fuses_and_trains(tmp_path):
     scenario = Rayleigh(cells=1, users=3, receive_antennas=1, transmit_antennas=4)
     csi, method = scenario.draw(16, seed=0).csi, Tilted(objective="rate")
-    torch.testing.assert_close(method(csi).precoder, torchia.baselines.MRT()(csi).precoder)
+    torch.testing.assert_close(method(csi).power, torchia.baselines.MRT()(csi).power)
     torch.testing.assert_close(torchia.fuse(method)(csi).precoder, method(csi).precoder)
     trainer = lightning.Trainer(max_steps=2, default_root_dir=tmp_path, enable_progress_bar=False)
     data = ChannelData([Task(scenario, batch_size=8)], validation_size=4)

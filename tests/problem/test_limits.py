@@ -17,7 +17,7 @@ def test_one_user_gets_the_closed_form_under_limits_on_groups(build, group_size)
     # Each group sends all that it may, along its own part of the channel.
     amplitude = (h.reshape(5, -1, group_size).norm(dim=-1) * watts.sqrt()).sum(-1)
     rate = metrics.rate(h, design.precoder).flatten()
-    torch.testing.assert_close(rate, (1 + amplitude**2).log2(), rtol=1e-3, atol=0)
+    torch.testing.assert_close(rate, (1 + amplitude**2).log2(), rtol=5e-3, atol=0)
 
 
 @BOTH

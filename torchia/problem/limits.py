@@ -13,7 +13,6 @@ from torchia.network.records import Design, Memory, state_of, with_state
 
 LEAST_SHARE = 1e-4
 """Of an even share: the multiplier at which a slack limit waits, so that it can soon bind again."""
-STEP = 1.0
 
 
 class Limit:
@@ -117,7 +116,8 @@ def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool =
         shares = linalg.divide(load, load.amax(-1, keepdim=True)) ** 4
     elif update:
         level = (last.shares * load).sum(-1, keepdim=True)
-        shares = last.shares * linalg.divide(load, level).clamp(0.25, 4) ** STEP
+        # A lone beam's power on an antenna falls as 1/λ², so a longer step would swing.
+        shares = last.shares * linalg.divide(load, level).clamp(0.05, 20).sqrt()
     else:
         shares = last.shares
     shares = linalg.divide(shares, shares.sum(-1, keepdim=True)) + LEAST_SHARE / shares.shape[-1]

@@ -1,6 +1,7 @@
 """Objectives. Each tells a method its value, each user's marginal worth and the price of a watt."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal, NamedTuple
 
@@ -77,7 +78,7 @@ class Objective:
         def total(rates: Tensor, radiated: Tensor) -> Tensor:
             return self.value(performance._replace(rates=rates, radiated=radiated)).sum()
 
-        slopes = torch.func.grad(total, (0, 1))(_alive(performance), performance.radiated)
+        slopes = _gradient(total, _alive(performance), performance.radiated)
         on_rate = slopes[0].clamp(min=0) * (performance.weights > 0)
         scale = _mean(on_rate, performance.weights)
         watt = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
@@ -239,6 +240,21 @@ def mean_one(weights: Tensor) -> Tensor:
     """``[..., B, K]``, scaled so that the positive entries have mean one."""
     weights = linalg.divide(weights, weights.detach().amax((-2, -1), keepdim=True))
     return linalg.divide(weights, _mean(weights, weights))
+
+
+def _gradient(function: Callable[..., Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
+    """The slopes of ``function``, themselves differentiable."""
+    try:
+        return torch.func.grad(function, tuple(range(len(inputs))))(*inputs)
+    except RuntimeError as error:
+        if "saved tensor hooks" not in str(error):
+            raise
+    # torch.func refuses to run in a checkpointed round.
+    with torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        inputs = tuple(x if x.requires_grad else x.detach().requires_grad_() for x in inputs)
+        inputs = tuple(x.view_as(x) for x in inputs)
+        value = function(*inputs)
+        return torch.autograd.grad(value, inputs, create_graph=True, materialize_grads=True)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:

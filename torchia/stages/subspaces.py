@@ -98,7 +98,8 @@ def span_of_beams(csi: CSI, design: Design, dim: int) -> Tensor:
     """An orthonormal basis of each cell's beams, cut down or filled up to ``dim`` columns."""
     beams = links.side_by_side(design.directions * state_of(design).served[..., None, :])
     if csi.band:
-        return leading_span(over_band(csi, beams @ beams.mH), dim)
+        gram = over_band(csi, beams @ beams.mH)
+        return (eigen.principal if dim < beams.shape[-1] else leading_span)(gram, dim)
     if dim < beams.shape[-1]:
         beams = beams @ eigen.principal(beams.mH @ beams, dim)
     blank = beams.new_zeros(*beams.shape[:-1], dim - beams.shape[-1])
