@@ -117,9 +117,10 @@ def plot(budgets_dbm: Sequence[float], errors: dict[str, list[float]], path: str
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axes = figure.subplots()
     for (name, rates), marker in zip(errors.items(), "so", strict=True):
-        axes.semilogy(budgets_dbm, rates, marker=marker, label=name)
+        axes.plot(budgets_dbm, rates, marker=marker, label=name)
     axes.set(xlabel="A station's budget for a subcarrier (dBm)", ylabel="Block error rate")
-    axes.grid(which="both", alpha=0.3)
+    axes.set_ylim(bottom=0)
+    axes.grid(alpha=0.3)
     axes.legend()
     figure.savefig(path, dpi=150)
 
