@@ -13,7 +13,8 @@ from torchia.network import rowspace
 def designs(method, csi, monkeypatch):
     """Cold and then warm, in the row space and at the antennas."""
     later = csi.replace(h=0.9 * csi.h + 0.3 * csi.h.roll(1, -1))
-    assert rowspace.is_smaller(csi, cold := method(csi))
+    cold = method(csi)
+    assert rowspace.is_smaller(csi, cold)
     yield later, method(later, cold)
     monkeypatch.setattr(rowspace, "is_smaller", lambda *_: False)
     yield later, method(later, method(csi))

@@ -1,7 +1,6 @@
 import dataclasses
 
 import pytest
-import torch
 from helpers import gaussian
 
 from torchia import CSI, Pipeline

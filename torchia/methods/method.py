@@ -291,7 +291,7 @@ class Method(nn.Module):
 
 def _tied_to_parameters(design: Design, method: Method) -> Design:
     """DistributedDataParallel needs a gradient for each, even a receiver's that no loss sees."""
-    sums = [x.sum() for x in method.parameters() if x.requires_grad and torch.is_grad_enabled()]
+    sums = [x.real.sum() for x in method.parameters() if x.requires_grad and torch.is_grad_enabled()]
     if not sums:
         return design
     return design.replace(power=design.power + 0 * torch.stack(sums).sum().to(design.power))

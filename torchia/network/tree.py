@@ -1,5 +1,6 @@
 """The base of the immutable records, and what lets PyTorch and Lightning see through them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -7,7 +8,6 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
-from torch.utils.data._utils import collate
 
 Index = int | slice | Tensor | None
 Tree = TypeVar("Tree")
@@ -126,7 +126,10 @@ def _collate(records: list[Record], **_: Any) -> Record:
     return pytree.tree_map(lambda *tensors: torch.stack(tensors), *records)
 
 
-collate.default_collate_fn_map[Record] = _collate
+with contextlib.suppress(ImportError):  # PyTorch documents this table, but keeps it private.
+    from torch.utils.data._utils.collate import default_collate_fn_map
+
+    default_collate_fn_map[Record] = _collate
 
 
 def rebatch(tree: Tree, old: Sequence[int], new: Sequence[int]) -> Tree:
