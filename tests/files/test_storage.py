@@ -17,6 +17,7 @@ from torchia.experiments import read_results
 from torchia.files.pipelines import load_named
 from torchia.metrics import PowerModel
 from torchia.problem import AntennaLimit, EnergyEfficiency
+from torchia.training import PipelineModule
 
 STORED = ROOT / "tests/stored/v1"
 
@@ -56,6 +57,16 @@ def test_a_stored_training_resumes(version, cli):
     status, printed = cli("train", *flags, "--trainer.max_epochs=2")
     assert status == 0, printed
     assert torch.load("runs/version_0/last.ckpt")["global_step"] == 6
+
+
+def test_a_stored_checkpoint_stays_the_pipeline_that_it_was(cli, csi):
+    path, stored = STORED / "train/last.ckpt", torchia.read_design(STORED / "priced.npz")
+    flags = ["--config", STORED / "train/config.yaml", "--ckpt_path", path]
+    cli("train", *flags, "--trainer.max_epochs=2", "--model.learning_rate=1e-9")
+    for checkpoint in (path, "runs/version_0/last.ckpt"):
+        found = PipelineModule.load_from_checkpoint(checkpoint)(csi)
+        torch.testing.assert_close(found.precoder, stored.precoder, atol=1e-5, rtol=0)
+    assert "another pipeline (its rounds is 2)" in cli("train", *flags, "--model.rounds=3")[1]
 
 
 def test_a_stored_sweep_reads_and_resumes(cli):

@@ -129,7 +129,7 @@ def load_named(
     problem = {name: settings[name] for name in (settings.keys() & SETTINGS) - unused}
     options = {name: settings[name] for name in settings.keys() - SETTINGS}
     described = descriptions.with_settings(stored.description, options)
-    return rebuild(Stored(described, stored.tensors), problem, classes, path)
+    return rebuild(stored._replace(description=described), problem, classes, path)
 
 
 def header(method: nn.Module, **more: Any) -> str:

@@ -127,6 +127,7 @@ class PipelineModule(lightning.LightningModule):
                 )
             problem |= {} if objective == "ee" else {"objective": objective}
             self.pipeline, analytic = posed(_as_module(method), problem), None
+        self._problem = problem
         self._lineup = Lineup(self.pipeline, analytic, problem, reference_rounds)
         described = {
             "method": None if method is None else descriptions.describe(self.pipeline),
@@ -234,6 +235,10 @@ class PipelineModule(lightning.LightningModule):
         checkpoint[pipelines.KEY] = pipelines.header(self.pipeline)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (stored := resuming.stored_preset(checkpoint, self.hparams, self._problem)) is not None:
+            self.pipeline = stored.to(self.dtype)
+            _freeze(stored, self.hparams["freeze"] or ())
+            self._lineup = Lineup(stored, None, self._problem, self.hparams["reference_rounds"])
         resuming.require_same_method(checkpoint, self.pipeline)
         resuming.set_learning_rate(checkpoint, self.hparams["learning_rate"])
         resuming.reopen_epoch(checkpoint)

@@ -1,10 +1,27 @@
 """What a checkpoint needs before Lightning goes on from it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
 
 from torchia.files import descriptions, pipelines
+
+HPARAMS = "hyper_parameters"
+OTHER = "the checkpoint is of another pipeline ({}): resume with its own config"
+
+
+def stored_preset(
+    checkpoint: dict[str, Any], hparams: Mapping[str, Any], problem: dict[str, Any]
+) -> nn.Module | None:
+    """A preset as its checkpoint describes it, since another release may set it up otherwise."""
+    stored, then = pipelines.from_checkpoint(checkpoint, "the checkpoint"), checkpoint[HPARAMS]
+    if hparams["method"] is not None or hparams["options"] or then.get("method") is not None:
+        return None
+    for name in ("preset", "tied", "hidden", *([] if hparams["tied"] else ["rounds"])):
+        if then[name] != hparams[name]:
+            raise ValueError(OTHER.format(f"its {name} is {then[name]}"))
+    return pipelines.rebuild(stored, problem, [type(problem["objective"])], "the checkpoint")
 
 
 def require_same_method(checkpoint: dict[str, Any], method: nn.Module) -> None:
@@ -12,9 +29,7 @@ def require_same_method(checkpoint: dict[str, Any], method: nn.Module) -> None:
     changes = descriptions.differences(stored.description, descriptions.describe(method))
     other_class = next((path for path in changes if path.endswith("class")), None)
     if reason := pipelines.misfit(method, stored.tensors) or other_class:
-        raise ValueError(
-            f"the checkpoint is of another pipeline ({reason}): resume with its own config"
-        )
+        raise ValueError(OTHER.format(reason))
 
 
 def set_learning_rate(checkpoint: dict[str, Any], first: float) -> None:
