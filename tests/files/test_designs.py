@@ -1,11 +1,13 @@
 """Stored designs of a band, and with an analog beamformer."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
 from helpers import ROOT, gaussian, orthonormality_error, random_basis
 
-from torchia import Design, read_design, write_design
+from torchia import CSI, Design, Pipeline, metrics, read_design, write_design
 from torchia.algebra.linalg import normalize
 
 
@@ -52,3 +54,19 @@ def test_only_what_an_old_reader_would_misread_has_the_new_version(tmp_path):
 def test_a_stored_file_of_version_2_opens():
     path = ROOT / "tests/stored/v2/analog_band.npz"
     np.testing.assert_allclose(read_design(path).precoder, np.load(path)["precoder"], atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"outer_dim": 3}, {"outer_dim": [2, 3], "analog": True}])
+def test_a_stored_design_of_a_band_is_a_warm_start(options, tmp_path):
+    csi = CSI(gaussian(4, 3, 2, 2, 2, 2, 6), band=True)
+    build = functools.partial(Pipeline.priced, objective="rate", **options)
+    design = build(rounds=15)(csi)
+    write_design(design, tmp_path / "a.npz")
+    stored = read_design(tmp_path / "a.npz")
+    torch.testing.assert_close(stored.precoder, design.precoder)
+
+    def rate(design):
+        return metrics.rate(csi.h, design.precoder, band=True).mean()
+
+    one_round = build(rounds=1)
+    assert rate(one_round(csi, stored)) > max(0.99 * rate(design), rate(one_round(csi)))
