@@ -258,7 +258,8 @@ class Pipeline(Method):
         design = design.with_outer(None) if self.outer is None else design
         if not self.readmit:
             return design
-        state = state_of(design).replace(power_price=None, memory=())
+        fresh = tuple(item for item in state_of(design).memory if not item.outlives_slot)
+        state = state_of(design).replace(power_price=None, memory=fresh)
         cold = self._begin_cold(csi, starts.cold(csi, state)).with_outer(design.outer)
         pairs = zip(_first_values(csi, cold), _first_values(csi, design), strict=True)
         inner, power, combiner, price, watt = (

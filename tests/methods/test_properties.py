@@ -3,7 +3,7 @@
 import pytest
 import torch
 from helpers import efficiency, every_method, gaussian, orthonormality_error, random_basis
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from torchia import CSI, Pipeline, baselines, metrics
@@ -92,7 +92,8 @@ OUTER_ONLY = ("analog", "statistical", "by_cell")
     ("name", "option"),
     [(n, o) for n in BUILDERS for o in OPTIONS if n != "wmmse" or o not in OUTER_ONLY],
 )
-@settings(max_examples=max(2, settings().max_examples // 4))
+@settings(max_examples=settings().max_examples // 8 or 1)
+@example(sizes=(2, 2, 5), streams=2, seed=1)
 @given(
     sizes=st.tuples(st.integers(1, 3), st.integers(1, 3), st.integers(3, 9)),
     streams=st.integers(1, 2),

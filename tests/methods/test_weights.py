@@ -37,6 +37,14 @@ def test_orthogonal_users_get_weighted_water_filling(build):
     assert design.power.flatten().tolist() == pytest.approx([5, 1], rel=1e-3)
 
 
+@pytest.mark.parametrize("name", METHODS)
+def test_a_negative_weight_in_a_tensor_spoils_its_own_network(name):
+    weights = WEIGHTS.clone()
+    weights[1, 0, 0] = -1
+    sound = METHODS[name]()(NETWORK, weights=weights).precoder.isfinite().flatten(1).all(1)
+    assert sound.tolist() == [index != 1 for index in range(8)]
+
+
 def test_bad_weights_are_named():
     with pytest.raises(ValueError, match="weights must be finite and not negative"):
         Pipeline.priced()(NETWORK, weights=[1, -1, 1])

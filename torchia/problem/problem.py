@@ -1,5 +1,6 @@
 """The problem as a whole: what it tells the stages, and how it judges and bounds a design."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -79,7 +80,10 @@ class Problem:
             value = getattr(self, name) if given is None else given
             checks.require_positive(value, name, or_zero=True)
             shape = (*csi.batch_shape, *h.shape[-5:][:axes])
-            return with_band_axis(csi, checks.expand_real(value, shape, h, name))
+            tensor = checks.expand_real(value, shape, h, name)
+            if isinstance(value, Tensor):  # Unread, so a bad entry spoils its network's design.
+                tensor = tensor.masked_fill(tensor < 0, math.nan)
+            return with_band_axis(csi, tensor)
 
         streams, min_rate = spread("streams", None, 2), None
         if any(checks.entries(self.min_rate)):
