@@ -50,6 +50,8 @@ class Pipeline(Method):
         torch.Size([16, 3, 4, 8, 1])
     """
 
+    _observes = True
+
     def __init__(
         self,
         outer: nn.Module | None = None,
@@ -278,10 +280,8 @@ class Pipeline(Method):
                 design = checked(start(csi, design), design, getattr(self, name))
         return design
 
-    def step(self, csi: CSI, design: Design) -> Design:
-        return self._round(csi, design, {})
-
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def step(self, csi: CSI, design: Design, **observed: Any) -> Design:
+        """The four stages in turn. ``observed`` is what the caller passed for the receiver."""
         design = _run(self.inner, csi, _run(self.outer, csi, design))
         if _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver):
             # Neither moves a beam, so both can use one product of channels and beams.
@@ -296,7 +296,8 @@ class Pipeline(Method):
         design = _run(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
         return design if held is None else search.with_equal_prices(csi, design, held)
 
-    def _finish(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
+    def finish(self, csi: CSI, design: Design, **observed: Any) -> Design:
+        """Run the receiver on the design that is returned, unless a round has done so."""
         return _run(self.receiver, csi, design, **observed) if self._receives_last else design
 
     @property

@@ -72,6 +72,8 @@ class Method(nn.Module):
     power_model: PowerModel
     readmit = False
     """Whether `begin` is told, by a `returning.Standing`, in which networks a user has returned."""
+    _observes = False
+    """Whether `step` and `finish` take what the caller passes for a receiver."""
     _rounds_alike = False
     """Whether a round ignores its own index and what the receiver observes."""
     _patience = 10
@@ -147,7 +149,11 @@ class Method(nn.Module):
             max_power: A differentiable budget for this call. Broadcasts to ``[..., B]``.
             weights: Differentiable weights for this call. They broadcast to ``[..., B, K]``.
         """
-        observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
+        observed: dict[str, Any] = {
+            "channel": channel,
+            "snapshots": snapshots,
+            "generator": generator,
+        }
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
         for later in self._rounds(run):
             run = later
@@ -165,7 +171,11 @@ class Method(nn.Module):
         weights: TensorLike | None = None,
     ) -> list[Design]:
         """Like calling the module, but return the design after each round."""
-        observed = {"channel": channel, "snapshots": snapshots, "generator": generator}
+        observed: dict[str, Any] = {
+            "channel": channel,
+            "snapshots": snapshots,
+            "generator": generator,
+        }
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
         return [self._close(later) for later in self._rounds(run)]
 
@@ -187,13 +197,6 @@ class Method(nn.Module):
     def _is_isotropic(self) -> bool:
         """Whether the rounds surely favour no basis of the antennas, and keep the budget."""
         return False
-
-    def _round(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        """`step`, for a method that also needs what the receiver observes."""
-        return checked(self.step(csi, design), design, self)
-
-    def _finish(self, csi: CSI, design: Design, observed: dict[str, Any]) -> Design:
-        return checked(self.finish(csi, design), design, self)
 
     def _open(
         self,
@@ -230,7 +233,7 @@ class Method(nn.Module):
             if state.min_rate is not None:
                 design = least_rates.opened(csi, design)
             design = checked(self.begin(csi, design, last is not None), design, self)
-        return Run(csi, design, observed, network, space)
+        return Run(csi, design, observed if self._observes else {}, network, space)
 
     def _rounds(self, run: Run) -> Iterator[Run]:
         for index in range(self.rounds):
@@ -248,7 +251,8 @@ class Method(nn.Module):
         with full_precision(csi.h.device):
             seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
             design = with_state(run.design, round=index, final=final)
-            design = with_state(self._round(seen, design, run.observed), round=0, final=True)
+            design = checked(self.step(seen, design, **run.observed), design, self)
+            design = with_state(design, round=0, final=True)
             gain, design = state_of(design).gain, with_state(design, gain=None)
             if seen is not csi:
                 gain, design = None, with_state(design, arrived=None)
@@ -284,14 +288,14 @@ class Method(nn.Module):
                 design = limits.scaled_as_a_whole((), csi, design)
             elif best is None or not self.limits:
                 design = self.problem.enforce(csi, design)
-            design = self._finish(csi, design, run.observed)
+            design = checked(self.finish(csi, design, **run.observed), design, self)
             design = design if run.space is None else run.space.expand(design)
-        return _tied_to_parameters(design, self)
+        return _tied_to_parameters(design, self) if torch.is_grad_enabled() else design
 
 
 def _tied_to_parameters(design: Design, method: Method) -> Design:
     """DistributedDataParallel needs a gradient for each, even a receiver's that no loss sees."""
-    sums = [x.real.sum() for x in method.parameters() if x.requires_grad and torch.is_grad_enabled()]
+    sums = [x.real.sum() for x in method.parameters() if x.requires_grad]
     if not sums:
         return design
     return design.replace(power=design.power + 0 * torch.stack(sums).sum().to(design.power))

@@ -170,7 +170,7 @@ class Design(Record):
         """What was last remembered of that class, if anything."""
         memory = () if self.state is None else self.state.memory
         found = [item for item in memory if type(item) is kind]
-        return found[0] if found else None  # type: ignore[return-value]
+        return found[0] if found else None
 
 
 def for_subbands(outer: Tensor, design: Design) -> Tensor:
