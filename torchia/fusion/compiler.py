@@ -15,7 +15,13 @@ from torchia.fusion.loops import Unsupported
 
 FLAGS = (
     *("-std=c++17", "-O2", "-march=native", "-ffp-contract=fast", "-pthread"),
-    *("-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions", "-w"),
+    *(
+        "-fno-math-errno",
+        "-fno-strict-aliasing",
+        "-fno-exceptions",
+        "-fno-tree-slp-vectorize",
+        "-w",
+    ),
 )
 RUNTIME = "".join(
     Path(__file__).with_name(f"{name}.hpp").read_text(encoding="utf-8")

@@ -152,9 +152,14 @@ class Program:
 
 
 def leaves(expression: Expression) -> list[Access]:
-    if isinstance(expression, Access):
-        return [expression]
-    return [leaf for operand in expression.operands for leaf in leaves(operand)]
+    """In a fixed order, which for a routine is that of its operands."""
+    found, pending = [], [expression]
+    for item in pending:
+        if isinstance(item, Access):
+            found.append(item)
+        else:
+            pending += item.operands
+    return found
 
 
 def map_leaves(expression: Expression, change: Callable[[Access], Expression]) -> Expression:

@@ -1,6 +1,7 @@
 """Shortens a traced program: no dead loops, no loop twice, and no value stored for a single use."""
 
 import functools
+import operator
 from collections import Counter
 from collections.abc import Sequence
 
@@ -64,7 +65,8 @@ def share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
         return Access(renamed[access.buffer], *access[1:]) if access.buffer in renamed else access
 
     for loop, settled in zip(loops, _settled(loops), strict=True):
-        loop = loop.map_accesses(rename)
+        if any(access.buffer in renamed for access in loop.reads):
+            loop = loop.map_accesses(rename)
         if settled and loop.targets[0].buffer not in outputs:
             anonymous = loop._replace(targets=tuple(Access(0, *t[1:]) for t in loop.targets))
             first = seen.setdefault(anonymous, loop)
@@ -148,6 +150,8 @@ def _absorb(loop: Loop, producers: dict[int, Loop], *, may_repeat: bool) -> Loop
         value = _value_at(producer, access, loop.sizes) if growth <= max(room, 0) else None
         if value is not None:
             values[access], room = value, room - growth
+    if not values:
+        return loop
     return loop._replace(value=_tidy(map_leaves(loop.value, lambda a: values.get(a, a))))
 
 
@@ -211,11 +215,8 @@ def _value_at(producer: Loop, access: Access, sizes: tuple[int, ...]) -> Express
             return None
 
     def reindex(source: Access) -> Access:
-        def position(index: list[int]) -> int:
-            return sum(i * stride for i, stride in zip(index, source.strides, strict=True))
-
-        offset = source.offset + position(origin)
-        return Access(source.buffer, offset, tuple(map(position, moves)), source.is_complex)
+        start, *strides = [sum(map(operator.mul, x, source.strides)) for x in (origin, *moves)]
+        return Access(source.buffer, source.offset + start, tuple(strides), source.is_complex)
 
     value = map_leaves(producer.value, reindex)
     return value if plane is None else apply(plane, value)
