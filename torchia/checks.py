@@ -53,13 +53,29 @@ def as_channel(value: TensorLike, name: str = "h") -> Tensor:
 
 def expand_real(value: TensorLike, shape: Sequence[int], like: Tensor, name: str) -> Tensor:
     """``value`` broadcast to ``shape``, in the real precision and on the device of ``like``."""
-    dtype = like.dtype.to_real()
+    dtype = like.real.dtype
     if isinstance(value, int | float):
         return torch.full((), value, dtype=dtype, device=like.device).expand(shape)
-    tensor = as_tensor(value)
+    on_device = isinstance(value, list | tuple) and not like.is_cpu and _is_plain(value)
+    tensor = _filled_in(value, dtype, like.device) if on_device else as_tensor(value)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, but is {tensor.dtype}")
     return expand(tensor.to(like.device, dtype), shape, name)
+
+
+def _is_plain(value: Any) -> bool:
+    numbers = entries(value)
+    return bool(numbers) and all(isinstance(number, int | float) for number in numbers)
+
+
+def _filled_in(value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Nested lists, written on the device: a CUDA graph cannot hold a copy from the host."""
+    fills = {x: torch.full((), x, dtype=dtype, device=device) for x in set(entries(value))}
+
+    def build(part: Any) -> Tensor:
+        return torch.stack([*map(build, part)]) if isinstance(part, list | tuple) else fills[part]
+
+    return build(value)
 
 
 def expand(tensor: Tensor, shape: Sequence[int], name: str) -> Tensor:
@@ -102,6 +118,9 @@ def require_finite(values: Tensor, name: str) -> None:
 def require_positive(value: TensorLike, name: str, *, or_zero: bool = False) -> None:
     """Check numbers and arrays. A tensor passes unread, since reading would stall its device."""
     if isinstance(value, Tensor):
+        return
+    # Sound plain numbers pass without NumPy, on whose values torch.compile cannot branch.
+    if _is_plain(value) and all(0 < x < math.inf or (or_zero and x == 0) for x in entries(value)):
         return
     values = np.asarray(value, dtype=None if np.iscomplexobj(value) else float).real
     valid = (values >= 0 if or_zero else values > 0) & (values < math.inf)

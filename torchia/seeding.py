@@ -1,10 +1,38 @@
-"""Independent random streams, each named by a few integers."""
+"""Random draws that depend on a seed alone: not on the device, and not on any global state."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 
 def generator_for(*key: int) -> torch.Generator:
     """A generator that shares no draws with that of any other key."""
     seed = np.random.SeedSequence([len(key), *key]).generate_state(1, np.uint64)[0]
     return torch.Generator().manual_seed(int(seed))
+
+
+def white_noise(shape: Sequence[int], source: int | torch.Generator, like: Tensor) -> Tensor:
+    """Unit complex Gaussians from a seed or any device's generator, made to match ``like``."""
+    if isinstance(source, torch.Generator):
+        return _draw(shape, source).to(like)
+    # The compiler cannot trace a generator, but takes an operator as it is.
+    seeded = torch.ops.torchia.seeded if torch.compiler.is_compiling() else _seeded
+    return seeded(shape, source).to(like)
+
+
+def _draw(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """In double precision, so that both precisions get the same numbers."""
+    return torch.randn(shape, generator=generator, dtype=torch.complex128, device=generator.device)
+
+
+def _seeded(shape: Sequence[int], seed: int) -> Tensor:
+    return _draw(shape, torch.Generator("cpu").manual_seed(seed))
+
+
+torch.library.define("torchia::seeded", "(SymInt[] shape, SymInt seed) -> Tensor")
+torch.library.impl("torchia::seeded", "default", _seeded)
+torch.library.register_fake(
+    "torchia::seeded", lambda shape, _: torch.empty(shape, dtype=torch.complex128, device="cpu")
+)

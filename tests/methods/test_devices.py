@@ -1,16 +1,20 @@
 """CUDA-readiness without a GPU, and the real thing where there is one."""
 
+import threading
+
 import pytest
 import torch
-from helpers import efficiency, every_method
+from helpers import efficiency, every_method, gaussian
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchia
 from torchia import CSI, Pipeline, metrics
+from torchia.algebra import eigen
 from torchia.channels import Draw, Rayleigh
 from torchia.experiments.devices import choose_device
+from torchia.problem import AntennaLimit
 
 METHODS = every_method(streams=2) | {
     "paper": lambda: Pipeline.paper(
@@ -70,6 +74,186 @@ def test_under_fake_tensors(name):
     assert all(tensor.fake_mode is mode for tensor in tensors)
 
 
+GRAPHS = {
+    "priced": lambda: Pipeline.priced(rounds=2, streams=2),
+    "outer": lambda: Pipeline.priced([2.0, 3.0], 1, streams=[[1, 2], [2, 2]], outer_dim=[2, 3]),
+    "limits": lambda: Pipeline.priced(
+        rounds=1, objective="pf", limits=AntennaLimit([1.0, 2.0], 2), min_rate=0.5, starts=9
+    ),
+    "band": lambda: Pipeline.priced(rounds=1, objective="maxmin", analog=True, group_size=2),
+    "learned": lambda: Pipeline.pretrained(rounds=3, streams=2),
+    "learned_outer": lambda: Pipeline.pretrained(rounds=3, streams=2, outer_dim=3),
+}
+
+
+class Launches(TorchDispatchMode):
+    """The names of the operations that do work, and of those that a CUDA graph cannot hold."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.host = [], []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        name = func.overloadpacket.__name__
+        if not func.is_view and name != "_unsafe_view":
+            self.names.append(name)
+        tensors = [x for x in pytree.tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        waits = any(part in name for part in ("eig", "svd", "check_errors", "cholesky_solve"))
+        if waits or any(x.is_cpu for x in tensors):
+            self.host.append(name)
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+@torch.no_grad()
+def test_priced_presets_never_wait_for_the_host_or_copy_from_it(name):
+    """On the meta device a read would raise, and a tensor of the host shows."""
+    method = GRAPHS[name]().to("meta")
+    method.rounds = 1
+    h = torch.empty(2, 2, 2, 2, 3, 4, dtype=torch.complex64, device="meta")
+    with Launches() as seen:
+        csi = CSI(h, 0.05, band=name == "band")
+        method(csi, method(csi) if name in ("priced", "learned_outer") else None)
+    assert seen.names and not seen.host
+
+
+@pytest.mark.parametrize(("preset", "most"), [(Pipeline.priced, 2366), (Pipeline.paper, 16415)])
+@torch.no_grad()
+def test_the_presets_keep_to_their_count_of_launches(preset, most):
+    csi = Rayleigh().draw(2, seed=0).csi
+    with Launches() as seen:
+        preset()(csi)
+    assert len(seen.names) <= most
+
+
+def short_paper():
+    method = Pipeline.paper(rounds=1, learn=True, receiver=torchia.FDPMReceiver(2, learn=True))
+    method.outer.steps = method.power.steps = 1
+    return method
+
+
+def short_learned():
+    method = Pipeline.pretrained(rounds=3)
+    method.rounds = 1
+    return method
+
+
+@pytest.mark.parametrize(
+    ("build", "backend"),
+    [
+        (short_paper, "eager"),
+        (short_learned, "eager"),
+        (lambda: Pipeline(inner=torchia.SLNRBeamformer("priced"), rounds=1), "aot_eager"),
+    ],
+)
+def test_a_call_compiles_as_one_graph_with_gradients_on(build, backend):
+    method, h = build(), gaussian(2, 2, 2, 2, 1, 3).requires_grad_()
+    results = []
+    for call in (method, torch.compile(method, fullgraph=True, backend=backend)):
+        precoder = call(CSI(h, 0.05), channel=h).precoder
+        results.append((precoder, torch.autograd.grad(precoder.real.sum(), h)))
+    torch.testing.assert_close(*results)
+
+
+def products_are_exact():
+    backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    return all(backend.fp32_precision in ("ieee", "none") for backend in backends)
+
+
+class Products(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.exact = {"bmm": set(), "mm": set()}
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.exact.get(func.overloadpacket.__name__, set()).add(products_are_exact())
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.fixture(params=["overall", "cuda", "inherited"])
+def tf32(request):
+    """TF32, switched on in each way that PyTorch has. Gives a reader of all the switches."""
+    switches = (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+    if request.param == "overall":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        switches[request.param == "cuda"].fp32_precision = "tf32"
+    yield lambda: [switch.fp32_precision for switch in switches]
+    torch.set_float32_matmul_precision("highest")
+    for switch in switches:
+        switch.fp32_precision = "none"
+
+
+def test_tf32_is_off_inside_a_method_in_both_passes_and_on_around_it(tf32):
+    before, encoder = tf32(), gaussian(4, 4, dtype=torch.complex64).requires_grad_()
+    with Products() as seen:
+        h = gaussian(32, 4, dtype=torch.complex64) @ encoder
+        Pipeline.priced(rounds=2)(CSI(h.view(2, 2, 2, 2, 2, 4))).inner.real.sum().backward()
+    assert seen.exact == {"bmm": {True}, "mm": {False}}
+    assert tf32() == before
+
+
+def test_tf32_returns_after_an_error_and_waits_for_the_last_thread(tf32):
+    before, csi = tf32(), CSI(torch.ones(1, 1, 1, 1, 2))
+    entered, other_left, found = threading.Event(), threading.Event(), []
+
+    class Slow(torchia.Method):
+        def step(self, csi, design):
+            entered.set()
+            other_left.wait(60)
+            found.append(not torch.backends.cuda.matmul.allow_tf32)
+            return design
+
+    class Broken(torchia.Method):
+        def step(self, csi, design):
+            thread.start()
+            entered.wait(60)
+            raise KeyError
+
+    thread = threading.Thread(target=Slow(), args=(csi,))
+    with pytest.raises(KeyError):
+        Broken()(csi)
+    other_left.set()
+    thread.join()
+    assert found == [True] and tf32() == before
+
+
+def test_a_large_batch_of_eigenproblems_goes_in_chunks(monkeypatch):
+    root, solver, batches = gaussian(5, 3, 4, 4), torch.linalg.eigh, []
+    monkeypatch.setattr(eigen, "MAX_BATCH", 4)
+    monkeypatch.setattr(torch.linalg, "eigh", lambda x: batches.append(len(x)) or solver(x))
+    values, vectors = eigen.eigh(root @ root.mH)
+    assert batches == [4, 4, 4, 3]
+    torch.testing.assert_close((vectors * values[..., None, :]) @ vectors.mH, root @ root.mH)
+
+
+@pytest.mark.parametrize("seeded", [True, False])
+def test_snapshots_are_drawn_on_the_host_whatever_the_device(seeded):
+    class Draws(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            drawn.extend([result] if func.overloadpacket.__name__ == "randn" else [])
+            return result
+
+    drawn, method = [], Pipeline(receiver=torchia.FDPMReceiver(2), rounds=1)
+    for device in ("cpu", "meta"):
+        generator = None if seeded else torch.Generator().manual_seed(3)
+        with torch.device(device), Draws():
+            method(CSI(torch.ones(1, 2, 1, 2, 2)), generator=generator)
+    assert len(drawn) == 2 and torch.equal(*drawn)
+
+
+def test_more_processes_than_gpus_share_them(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    chosen = []
+    for rank in range(5):
+        monkeypatch.setenv("LOCAL_RANK", str(rank))
+        chosen.append(choose_device("cuda").index)
+    assert chosen == [0, 1, 0, 1, 0]
+    with pytest.raises(ValueError, match="sees 2 CUDA devices"):
+        choose_device("cuda:2")
+
+
 def test_auto_picks_cuda_and_never_mps(monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
@@ -88,3 +272,62 @@ def test_cuda_agrees_with_the_cpu(name):
     design = torchia.fuse(method.cuda())(moved.csi)
     torch.testing.assert_close(efficiency(moved, design).cpu(), expected, rtol=1e-5, atol=0)
     assert cold_warm_and_backward(method, moved.channel)[0].isfinite().all()
+
+
+@for_cuda
+@pytest.mark.parametrize("name", GRAPHS)
+@torch.no_grad()
+def test_a_cuda_graph_replays_on_new_channels(name):
+    method = GRAPHS[name]().cuda()
+    h, later = gaussian(2, 2, 2, 2, 2, 3, 4, dtype=torch.complex64).cuda()
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream()
+
+    def call():
+        return method(CSI(h, 0.05, band=name == "band")).precoder
+
+    stream.wait_stream(torch.cuda.current_stream())
+    with torch.cuda.stream(stream):  # The libraries set themselves up in the first call.
+        call()
+    torch.cuda.current_stream().wait_stream(stream)
+    with torch.cuda.graph(graph):
+        replayed = call()
+    h.copy_(later)
+    graph.replay()
+    torch.testing.assert_close(replayed, call())
+
+
+@for_cuda
+@pytest.mark.parametrize("build", [GRAPHS["priced"], short_learned, short_paper])
+def test_inductor_agrees_on_cuda(build):
+    method, h = build().cuda(), gaussian(4, 2, 2, 2, 3, 4).cuda().requires_grad_()
+    results = []
+    for call in (method, torch.compile(method, fullgraph=True)):
+        precoder = call(CSI(h, 0.05)).precoder
+        results.append((precoder, torch.autograd.grad(precoder.real.sum(), h)))
+    torch.testing.assert_close(*results)
+
+
+@for_cuda
+def test_tf32_changes_nothing_on_cuda(tf32):
+    csi, method = Rayleigh(error=0.0).draw(16, seed=0).csi, Pipeline.priced(1e5, objective="rate")
+    on_cuda, on_cpu = (method(each).precoder.cpu().cdouble() for each in (csi.to("cuda"), csi))
+    rates = (metrics.rate(csi.h.cdouble(), w).sum() for w in (on_cuda, on_cpu))
+    torch.testing.assert_close(*rates, rtol=0.01, atol=0)
+
+
+@for_cuda
+@pytest.mark.parametrize("seeded", [True, False])
+def test_cuda_hears_the_snapshots_of_the_cpu(seeded):
+    csi, method = CSI(gaussian(3, 2, 2, 2, 3, 4)), Pipeline(receiver=torchia.FDPMReceiver(16))
+    combiners = []
+    for device in ("cpu", "cuda"):
+        generator = None if seeded else torch.Generator().manual_seed(3)
+        combiners.append(method(csi.to(device), generator=generator).combiner.cpu())
+    torch.testing.assert_close(*combiners)
+
+
+@for_cuda
+def test_cuda_solves_a_batch_beyond_its_solvers_limit():
+    root = gaussian(70_000, 3, 3).cuda()
+    values, _ = eigen.eigh(root @ root.mH)
+    torch.testing.assert_close(values.sum(-1), root.abs().square().sum((-2, -1)))

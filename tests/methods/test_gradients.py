@@ -1,10 +1,14 @@
+import functools
+
 import pytest
 import torch
-from helpers import efficiency, every_method, gaussian
+from helpers import efficiency, every_method, gaussian, wishart
 
 import torchia
-from torchia import CSI, Pipeline, metrics
+from torchia import CSI, Pipeline, baselines, metrics
+from torchia.algebra import eigen
 from torchia.channels import Rayleigh
+from torchia.problem import AntennaLimit
 from torchia.stages.subspaces import leakage_matrix
 
 STAGES = {
@@ -22,27 +26,95 @@ STAGES = {
 }
 
 
-def gradcheck(method, antennas=3):
-    def outputs(h, variance):
-        design = method(CSI(h, variance))
-        return design.precoder, design.combiner
+def methods():
+    """Every scheme, and every option of the two that have them, in two rounds."""
+    priced = functools.partial(Pipeline.priced, 4.0, 2)
+    wmmse = functools.partial(baselines.WMMSE, 4.0, 2)
+    shared = {
+        "pf": {"objective": "pf"},
+        "maxmin": {"objective": "maxmin"},
+        "limits": {"limits": AntennaLimit(1.0), "objective": "rate"},
+        "min_rate": {"min_rate": 1.0},
+        "starts": {"starts": 3},
+        "band_groups": {"group_size": 2, "objective": "rate"},
+    }
+    short = {"outer": torchia.GrassmannTracker(steps=2), "receiver": torchia.FDPMReceiver(3)}
+    return every_method(4.0) | {
+        **{f"priced_{name}": functools.partial(priced, **each) for name, each in shared.items()},
+        **{f"wmmse_{name}": functools.partial(wmmse, **each) for name, each in shared.items()},
+        "paper": lambda: Pipeline(
+            inner=torchia.SLNRBeamformer(),
+            power=torchia.EEPowerAllocator(cooperative=False),
+            rounds=1,
+            **short,
+        ),
+        "priced_band_analog": functools.partial(priced, outer_dim=2, analog=True),
+        "priced_streams": functools.partial(priced, streams=2),
+        "wmmse_streams": functools.partial(wmmse, streams=2, objective="rate"),
+        "min_leakage_streams": lambda: baselines.MinLeakage(4.0, 1, streams=2),
+    }
 
-    h = gaussian(2, 2, 2, 2, antennas, seed=4).requires_grad_()
-    variance = torch.full((2, 2, 2), 0.05, dtype=torch.float64, requires_grad=True)
-    return torch.autograd.gradcheck(outputs, (h, variance), fast_mode=True, atol=1e-6)
+
+def as_function(method, band=False, sizes=(2, 3)):
+    """The method as a map of real vectors, which gradcheck takes in few runs, and a point."""
+    h = torch.view_as_real(gaussian(*[2] * band, 2, 2, 2, *sizes, seed=4))
+
+    def outputs(x):
+        log_variance, budget, weights, parts = x.split([1, 2, 2, h.numel()])
+        csi = CSI(torch.complex(*parts.view_as(h).unbind(-1)), log_variance.exp(), band=band)
+        design = method(csi, max_power=budget, weights=weights)
+        results = torch.cat([design.precoder.flatten(), design.combiner.flatten()])
+        return torch.view_as_real(results)
+
+    reals = torch.tensor([-3.0, 4.0, 3.0, 1.0, 1.3], dtype=torch.float64)
+    return outputs, torch.cat([reals, h.flatten()]).requires_grad_()
+
+
+QUICK = {"fast_mode": True, "atol": 1e-7, "rtol": 3e-4, "check_undefined_grad": False}
 
 
 @pytest.mark.parametrize("streams", [1, 2])
 @pytest.mark.parametrize("name", STAGES)
 def test_gradcheck_through_each_stage(name, streams):
-    assert gradcheck(
-        Pipeline(**STAGES[name], rounds=1, streams=streams, max_power=4.0), 2 + streams
-    )
+    method = Pipeline(**STAGES[name], rounds=1, streams=streams)
+    function, point = as_function(method, sizes=(2, 2 + streams))
+    assert torch.autograd.gradcheck(function, point, check_forward_ad=True, **QUICK)
 
 
-@pytest.mark.parametrize("name", every_method())
-def test_gradcheck_through_each_method(name):
-    assert gradcheck(every_method()[name]())
+@pytest.mark.parametrize("name", methods())
+def test_both_modes_and_both_orders_through_each_method(name):
+    sizes = (3, 4) if "streams" in name else (2, 3)
+    function, point = as_function(methods()[name](), "band" in name, sizes)
+    assert torch.autograd.gradcheck(function, point, check_forward_ad=True, **QUICK)
+    seed = function(point).detach().cos().requires_grad_()
+    assert torch.autograd.gradgradcheck(function, point, seed, **QUICK)
+
+
+@pytest.mark.parametrize("name", ["wmmse_rate", "trace_quotient", "priced_rate"])
+def test_transforms_nest_in_any_order(name):
+    """Inside these transforms a tensor does not say that it needs a gradient."""
+    method = methods()[name]()
+    method.rounds = 1
+    function, point = as_function(method)
+    direction = gaussian(len(point), seed=1, dtype=torch.float64)
+
+    def line(t):
+        return function(point.detach() + t * direction).sin().sum()
+
+    def forward_mode(f):
+        return lambda t: torch.func.jvp(f, (t,), (torch.ones_like(t),))[1]
+
+    t, step = torch.zeros((), dtype=torch.float64), 1e-4
+    with torch.no_grad():
+        below, middle, above = (line(t + n * step) for n in (-1, 0, 1))
+    reverse_mode = torch.func.grad
+    for outer, inner in [(forward_mode, reverse_mode), (forward_mode, forward_mode)]:
+        expected = (above - 2 * middle + below) / step**2
+        torch.testing.assert_close(outer(inner(line))(t), expected, rtol=1e-4, atol=0)
+
+    batch = t[None].requires_grad_()
+    torch.func.vmap(line)(batch).sum().backward()
+    torch.testing.assert_close(batch.grad[0], (above - below) / step / 2, rtol=1e-4, atol=0)
 
 
 LEARNED = [
@@ -103,3 +175,18 @@ def test_the_implicit_gradient_is_that_of_the_exact_subspace():
     exact = torch.linalg.eigh(leakage_matrix(CSI(h))).eigenvectors[..., :2]
     found = Pipeline(tracker, rounds=1)(CSI(h)).outer
     torch.testing.assert_close(gradient(found), gradient(exact), atol=1e-6, rtol=0)
+
+
+def test_the_implicit_derivative_holds_in_forward_mode_and_to_second_order():
+    matrix, probe = wishart(size=4, rank=6), gaussian(4, 4, seed=1)
+    change = wishart(size=4, rank=2, seed=2)
+
+    def leaked(t, implicit):
+        phi = matrix + t * change
+        basis = torch.linalg.eigh(phi).eigenvectors[:, :2]
+        basis = eigen.as_minor_subspace(phi, basis) if implicit else basis
+        return (probe * (basis @ basis.mH)).real.sum()
+
+    for derivative in (torch.func.jacfwd, torch.func.hessian):
+        ours, exact = (derivative(leaked)(torch.tensor(0.0).double(), x) for x in (True, False))
+        torch.testing.assert_close(ours, exact)

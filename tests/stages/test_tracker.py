@@ -55,6 +55,24 @@ def test_armijo_steps_never_raise_the_leakage():
     assert (excess.diff(dim=0) <= 1e-12).all()
 
 
+def test_an_exact_search_finds_the_least_trace_along_the_geodesic():
+    matrix, start = wishart(16, size=8, rank=10), random_basis(16, 8, 3)
+    path = grassmann.Geodesic(start, -grassmann.project(start, matrix @ start))
+    angles = torch.linspace(0, grassmann.MAX_ANGLE, 100, dtype=torch.float64)[:, None]
+    along = excess_leakage(matrix, path.follow(angles))
+    found = excess_leakage(matrix, minor_subspace(matrix, start, 1, exact_search=True))
+    assert (found - along.amin(0) < 0.005 * (along[0] - along.amin(0))).all()
+
+
+@pytest.mark.parametrize("scale", [1e-28, 1e-12, 1e12, 1e28])
+def test_the_subspace_and_its_gradient_survive_any_scale(scale):
+    matrix, start = wishart(size=6, rank=12), random_basis(6, 2)
+    scaled = (scale * matrix).cfloat().requires_grad_()
+    basis = minor_subspace(scaled, start, 40)
+    assert excess_leakage(matrix, basis.cdouble()) < 1e-4
+    assert torch.autograd.grad(basis.real.sum(), scaled)[0].isfinite().all()
+
+
 def test_a_tolerance_stops_early():
     matrix, start = wishart(size=8, rank=16), random_basis(8, 4)
     assert 1e-9 < excess_leakage(matrix, minor_subspace(matrix, start, 500, tolerance=1e-2)) < 2e-2

@@ -25,8 +25,7 @@ def abs2(x: Tensor) -> Tensor:
     """|x|², which unlike ``abs`` is smooth at zero."""
     if not x.is_complex():
         return x * x
-    x = x.conj() if x.is_conj() else x  # vmap cannot take the imaginary part of a conjugated view.
-    real, imag = torch.view_as_real(x).unbind(-1)
+    real, imag = _parts(x).unbind(-1)
     return torch.addcmul(real * real, imag, imag)
 
 
@@ -79,7 +78,7 @@ def add_identity(matrix: Tensor, scale: Tensor | float) -> Tensor:
 
 def inner_product(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(AᴴB), for two real or two complex matrices."""
-    return (_parts(a.resolve_conj()) * _parts(b.resolve_conj())).sum((-3, -2, -1))
+    return (_parts(a) * _parts(b)).sum((-3, -2, -1))
 
 
 def norm(matrix: Tensor) -> Tensor:
@@ -89,8 +88,8 @@ def norm(matrix: Tensor) -> Tensor:
 
 
 def _parts(x: Tensor) -> Tensor:
-    """Real and imaginary parts, up to sign, along a last axis: faster than two strided views."""
-    return torch.view_as_real(x.conj() if x.is_conj() else x) if x.is_complex() else x[..., None]
+    """Real and imaginary parts along a last axis: faster than two strided views."""
+    return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x[..., None]
 
 
 def rescale(matrix: Tensor) -> Tensor:

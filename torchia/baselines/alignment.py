@@ -64,14 +64,20 @@ class MinLeakage(_Alternating):
 
 def _quietest(arrived: Tensor, streams: int, absent: Tensor | None = None) -> Tensor:
     """The directions in which the others' columns of ``[..., B, K, size, S]`` are weakest."""
-    matrix = -linalg.rescale(links.interference_covariance(arrived, 0.0))
+    matrix = -_to_largest_one(links.interference_covariance(arrived, 0.0))
     size, interferers = arrived.shape[-2], arrived.shape[-1] - streams
     if size - interferers > streams:  # Many directions are silent: take the one with most signal.
         signal = links.wanted(arrived)
-        matrix = matrix + TIE_BREAK * linalg.rescale(signal @ signal.mH)
+        matrix = matrix + TIE_BREAK * _to_largest_one(signal @ signal.mH)
     if absent is not None:  # An antenna that is not there would be the quietest of all.
         matrix = matrix - 2 * size * absent[..., None, None, :] * linalg.eye(size, matrix.real)
     return eigen.dominant(matrix, streams)
+
+
+def _to_largest_one(gram: Tensor) -> Tensor:
+    """Like `linalg.rescale`, but with the derivative of the scale, on which a sum depends."""
+    gram = linalg.rescale(gram)
+    return linalg.divide(gram, linalg.diagonal(gram).amax(-1)[..., None, None])
 
 
 class MaxSINR(_Alternating):

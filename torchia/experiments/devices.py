@@ -10,7 +10,10 @@ import torch.distributed as dist
 
 
 def choose_device(name: str) -> torch.device:
-    """``auto`` is CUDA if there is one. It is never MPS, which lacks complex linear algebra."""
+    """``auto`` is CUDA if there is one. It is never MPS, which lacks complex linear algebra.
+
+    Without an index, a node's processes take its GPUs in turn, and share them if they are more.
+    """
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     kind, _, index = name.partition(":")
@@ -18,7 +21,8 @@ def choose_device(name: str) -> torch.device:
         raise ValueError(f"unknown device {name!r}: choose from auto, cpu, cuda, cuda:N")
     if kind == "cpu":
         return torch.device("cpu")
-    number, count = int(index or os.environ.get("LOCAL_RANK", "0")), torch.cuda.device_count()
+    count = torch.cuda.device_count()
+    number = int(index) if index else int(os.environ.get("LOCAL_RANK", "0")) % max(count, 1)
     if number >= count:
         raise ValueError(f"device {name!r} is not available: PyTorch sees {count} CUDA devices")
     return torch.device("cuda", number)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchia.algebra import eigen, linalg
+from torchia.algebra import derivatives, eigen, linalg
 
 NEWTON_STEPS = 8
 
@@ -39,13 +39,21 @@ def solve_within_budget(matrix: Tensor, target: Tensor, budget: Tensor, axis: in
     shrink = (values + nu).reciprocal()[..., None]
     solution = vectors @ (shrink * rotated)
 
-    if matrix.requires_grad or target.requires_grad:
-        # The implicit derivative: zero in value, since each factor below is x − x.detach().
+    if derivatives.is_tracked(matrix) or derivatives.is_tracked(target):
+
         def inverse(x: Tensor) -> Tensor:
             return vectors @ (shrink * (vectors.mH @ x))
 
-        change = inverse(target - target.detach() - (matrix - matrix.detach()) @ solution)
-        along = inverse(solution)
-        rise = linalg.divide(*(total(linalg.inner_product(solution, x)) for x in (change, along)))
-        solution = solution + change - (rise * (nu[..., 0] > 0))[..., None, None] * along
+        def inner(a: Tensor, b: Tensor) -> Tensor:
+            return total(linalg.inner_product(a, b))[..., None, None]
+
+        # How X and ν move with A and B, to first and then second order. All moves are zero here.
+        on_matrix, along = matrix - matrix.detach(), inverse(solution)
+        slope = inner(solution, along) * (nu[..., None] > 0)
+        free = inverse(target - target.detach() - on_matrix @ solution)
+        rise = linalg.divide(inner(solution, free), slope)
+        move = free - rise * along
+        free = free - inverse(on_matrix @ move + rise * move)
+        rise = linalg.divide(inner(solution, free) + inner(move, move) / 2, slope)
+        solution = solution + free - rise * along
     return solution * (radius / norm(solution).clamp(min=1))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchia.algebra import linalg
+from torchia.algebra import derivatives, linalg
 
 WEAKEST_SNR = 1e-12
 
@@ -46,19 +46,26 @@ def water_fill(
     # A step sums the wet streams' levels, grounds and slopes at once. The second sum starts at the
     # spare power, and the third just above zero.
     dry = pad(pad(spare / count, (0, 1), value=linalg.negligible(gain) ** 2), (1, 0))[..., None]
-    # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
-    nu = (weight / (ground + spare) - price).detach().amax(-1, keepdim=True).clamp(min=0)
 
-    for left in reversed(range(2 + math.ceil(math.log2(count)))):
-        # Newton's step on the reciprocal of the total level, which is concave and almost linear.
+    def newton(nu: Tensor) -> Tensor:
+        """A step on the reciprocal of the total level, which is concave and almost linear in ν."""
         cost = price + nu
         level = weight / cost
         terms = torch.stack(torch.broadcast_tensors(level, ground, (level / cost).detach()), -2)
         sums = torch.addcmul(dry, terms, (level >= shore)[..., None, :]).sum(-1)
         overflow, stride = (sums[..., :1] / sums[..., 1:]).split(1, -1)
-        nu = torch.addcmul(nu, overflow - 1, stride.detach()).clamp(min=0)
+        # At the root the first factor is zero, and the second's gradient could only overflow.
+        return torch.addcmul(nu, overflow - 1, stride.detach()).clamp(min=0)
+
+    # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
+    bounds = weight / (ground + spare) - price
+    nu = bounds.detach().amax(-1, keepdim=True).clamp(min=0)
+    for _ in range(2 + math.ceil(math.log2(count))):
+        nu = newton(nu).detach()
+    if derivatives.is_tracked(bounds):
         # Two steps at the root carry the first and second derivatives of the implicit function.
-        nu = nu.detach() if left > 1 else nu
+        moved = newton(newton(nu))
+        nu = nu + (moved - moved.detach())
     extra = _within(weight / (price + nu) - ground, spare)
     return extra if floor is None else floor + extra, nu[..., 0]
 

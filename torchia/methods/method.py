@@ -12,7 +12,7 @@ from torchia import checks
 from torchia.algebra.derivatives import cap_gradient
 from torchia.checks import TensorLike
 from torchia.methods import returning, search, starts
-from torchia.methods.precision import full_precision
+from torchia.methods.precision import full_precision, with_exact_backward
 from torchia.metrics import PowerModel, dbm_to_watts
 from torchia.network import links, rowspace
 from torchia.network.csi import CSI, require_csi, true_channel
@@ -157,7 +157,7 @@ class Method(nn.Module):
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
         for later in self._rounds(run):
             run = later
-        return self._close(run)
+        return with_exact_backward(self._close(run), (csi, design, observed, max_power, weights))
 
     def history(
         self,
@@ -177,7 +177,8 @@ class Method(nn.Module):
             "generator": generator,
         }
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
-        return [self._close(later) for later in self._rounds(run)]
+        designs = [self._close(later) for later in self._rounds(run)]
+        return with_exact_backward(designs, (csi, design, observed, max_power, weights))
 
     def start(
         self,

@@ -128,7 +128,7 @@ def _kinds(csi: CSI) -> list[Kind]:
 
 def _each(csi: CSI, values: list[float] | list[int] | list[bool], axes: int) -> Tensor:
     """A value for each start, before any band and ``axes`` more. None is copied from the host."""
-    index = torch.arange(len(values), dtype=csi.h.dtype.to_real(), device=csi.h.device)
+    index = torch.arange(len(values), dtype=csi.h.real.dtype, device=csi.h.device)
     column = torch.zeros_like(index)
     for place, value in enumerate(values):
         column = column.masked_fill(index == place, float(value)) if value else column

@@ -48,13 +48,13 @@ class Record:
         """Like ``Tensor.to``, but a dtype sets only the precision: complex stays complex."""
 
         def convert(tensor: Tensor) -> Tensor:
-            target = tensor.real.new_empty(0, dtype=tensor.dtype.to_real()).to(*args, **kwargs)
+            target = tensor.real.new_empty(0).to(*args, **kwargs)
             dtype = tensor.dtype
             if dtype.is_complex or dtype.is_floating_point:
-                dtype = target.dtype.to_real()
+                dtype = target.real.dtype
                 if dtype not in (torch.float32, torch.float64):
                     raise TypeError(f"records hold single or double precision, not {dtype}")
-                dtype = dtype.to_complex() if tensor.is_complex() else dtype
+                dtype = torch.promote_types(dtype, torch.cfloat) if tensor.is_complex() else dtype
             return tensor.to(target.device, dtype, kwargs.get("non_blocking", False))
 
         return pytree.tree_map(convert, self)

@@ -25,6 +25,7 @@ class OuterCoefficients(nn.Module):
         self,
         steps: int,
         step_size: float | None,
+        exact_search: bool,
         weighs_signal: bool,
         implicit: bool,
         learn: bool,
@@ -33,7 +34,7 @@ class OuterCoefficients(nn.Module):
         super().__init__()
         checks.require_count(steps, "steps")
         checks.require_positive(1.0 if step_size is None else step_size, "step_size")
-        self.steps, self.step_size = steps, step_size
+        self.steps, self.step_size, self.exact_search = steps, step_size, exact_search
         self.implicit, self.learn, self.rounds = implicit, learn, rounds
         self.step_offset = Offset(learn and not implicit, rounds, steps, limit=3.0)
         self.conjugacy_offset = Offset(learn and not implicit, rounds, steps - 1, limit=3.0)
@@ -46,6 +47,7 @@ class OuterCoefficients(nn.Module):
             start.detach() if self.implicit else start,
             self.steps,
             step_size=self.step_size,
+            exact_search=self.exact_search,
             step_scales=[self.step_offset.factor(state, step) for step in steps],
             conjugacy_scales=[self.conjugacy_offset.factor(state, step) for step in steps[:-1]],
         )

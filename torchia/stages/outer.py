@@ -29,6 +29,7 @@ class GrassmannTracker(OuterCoefficients):
         dim: m, for all cells or for each. ``None`` means min(Kd, M), or min(2Kd, M) if ``analog``.
         steps: Conjugate-gradient steps in each round.
         step_size: A fixed step τ. ``None`` uses Armijo's rule.
+        exact_search: In place of that rule, take the best τ. Fewer steps then do.
         priced: Weigh leakage by the prices ω, and see it through the combiners.
         signal_weight: w.
         gate: Π. In a warm start, F moves only if ‖Φ − Φ_last‖² ≥ Π‖Φ_last‖², where Φ_last is from
@@ -55,6 +56,7 @@ class GrassmannTracker(OuterCoefficients):
         *,
         steps: int = 10,
         step_size: float | None = None,
+        exact_search: bool = False,
         priced: bool = False,
         signal_weight: float = 0.1,
         gate: float | None = None,
@@ -66,7 +68,8 @@ class GrassmannTracker(OuterCoefficients):
         statistical: bool = False,
         analog: bool = False,
     ) -> None:
-        super().__init__(steps, step_size, priced and not statistical, implicit, learn, rounds)
+        weighs_signal = priced and not statistical
+        super().__init__(steps, step_size, exact_search, weighs_signal, implicit, learn, rounds)
         self.dim = checks.as_plain(dim, "outer_dim")
         for each in checks.entries(1 if dim is None else dim):
             checks.require_count(each, "outer_dim")

@@ -13,6 +13,7 @@ from torchia.network.records import CSI, Design, State, state_of, with_state
 from torchia.stages.acceleration import decoupled, extrapolate
 from torchia.stages.learned import Offset
 from torchia.stages.prices import price_through
+from torchia.stages.snapshots import measured, simulated
 
 
 class MMSEReceiver(nn.Module):
@@ -112,13 +113,10 @@ class FDPMReceiver(nn.Module):
         if not state.final:
             return design
         if snapshots is None:
-            source = csi.whitened() if channel is None else true_channel(csi, channel)
-            snapshots = self._simulate(source, design, generator)
-        snapshots = checks.as_complex(snapshots, "snapshots").to(design.combiner)
-        *users, antennas, _ = design.combiner.shape
-        if (*snapshots.shape[:-2], snapshots.shape[-1]) != (*users, antennas):
-            wanted = [*users, "T", antennas]
-            raise ValueError(f"snapshots must have shape {wanted}, not {list(snapshots.shape)}")
+            csi = csi.whitened() if channel is None else true_channel(csi, channel)
+            source = self.seed if generator is None else generator
+            snapshots = simulated(csi, design, self.snapshots, source)
+        snapshots = measured(snapshots, design)
 
         # A user with fewer streams tracks a smaller subspace.
         start = linalg.orthonormalize(design.combiner) * state.served[..., None, :]
@@ -136,17 +134,3 @@ class FDPMReceiver(nn.Module):
         share = (1 - (position[:, None] - places).abs()).clamp(min=0)
         odds = self.step / (1 - self.step) * (share * knots).sum(-1).exp()
         return odds / (1 + odds)
-
-    def _simulate(self, csi: CSI, design: Design, generator: torch.Generator | None) -> Tensor:
-        """Gaussian symbols and noise at each user, drawn through a factor of their covariance."""
-        arrived = links.arrivals(csi.h, design.precoder)
-        noise = links.noise_and_error(csi, design.power)
-        factor = linalg.cholesky(links.interference_covariance(arrived, noise))
-        shape, device = (*factor.shape[:-1], self.snapshots), factor.device
-        if generator is None:
-            shape = shape[len(csi.batch_shape) :]
-            if device.type != "meta":
-                generator = torch.Generator(device).manual_seed(self.seed)
-        # Drawn in double precision, so that both precisions hear the same symbols.
-        white = torch.randn(shape, generator=generator, dtype=torch.complex128, device=device)
-        return (factor @ white.to(factor.dtype)).mT
