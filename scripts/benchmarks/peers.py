@@ -71,12 +71,12 @@ def warm_tracker(bench: Bench) -> Iterator[Row]:
     scenario = Rayleigh(users=8, transmit_antennas=128, speed_kmh=5)
     slots = list(scenario.trajectory(16, 11, seed=2026))
     first, *rest = (leakage_matrix(csi).flatten(0, 1).to(bench.device) for _, csi in slots)
-    start = torch.linalg.eigh(first).eigenvectors[..., :8]
+    start = torch.linalg.eigh(first).eigenvectors[..., :8].contiguous()
 
     def follow(steps: int) -> list[Tensor]:
         bases = [start]
         for phi in rest:
-            bases.append(minor_subspace(phi, bases[-1], steps))
+            bases.append(minor_subspace(phi, bases[-1], steps, exact_search=True))
         return bases[1:]
 
     def worst_slot(steps: int) -> float:
@@ -89,7 +89,7 @@ def warm_tracker(bench: Bench) -> Iterator[Row]:
         per=len(first) * len(rest),
     )
     quality = f"excess leakage {worst_slot(steps):.1%} in the worst slot"
-    work = f"tracker, 128×8, warm at 5 km/h, {steps} steps"
+    work = f"tracker, 128×8, warm at 5 km/h, {steps} steps with `exact_search`"
     yield Row(work, "`torch.linalg.eigh`", ours, theirs, quality)
 
 

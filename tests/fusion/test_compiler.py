@@ -105,6 +105,7 @@ STEPS = [
     lambda x, y: x.real.logsumexp(-1, keepdim=True) + functional.log_softmax(y.real, 1),
     alike(lambda x, y: solved(x, y, upper=False)),
     alike(lambda x, y: solved(x, y, upper=True, left=False)),
+    lambda x, y: functional.softshrink(x.real, 0.3) + functional.hardtanh(y.real),
     overwritten,
 ]
 SEEDS = range(int(os.environ.get("TORCHIA_PROGRAMS", 3)))

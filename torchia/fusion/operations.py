@@ -86,6 +86,8 @@ _POINTWISE: dict[str, Callable[..., Operand]] = {
     "clamp_min": Op.MAX,
     "clamp_max": Op.MIN,
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
+    "softshrink": lambda x, bound=0.5: Op.SUB(x, _clamp(x, -bound, bound)),
+    "softshrink_backward": lambda grad, x, bound: Op.SELECT(Op.LE(Op.ABS(x), bound), 0, grad),
     "where": Op.SELECT,
     "masked_fill": lambda x, mask, value: Op.SELECT(mask, value, x),
     "nan_to_num": _nan_to_num,

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
-from torchia.fusion import cache, internals
+from torchia.fusion import internals
 from torchia.fusion.executable import Layout
+from torchia.fusion.fingerprint import code_fingerprint
 from torchia.fusion.kernel import Band, Blank, Kernel, tensors_of
 from torchia.fusion.loops import TooBig, Unsupported
 from torchia.fusion.purity import Description
@@ -123,7 +124,7 @@ class _Plan:
         self._band = _find_band(arguments, tensors, len(self._names))
         self._key = None
         if not described.is_foreign:
-            code = cache.code_fingerprint(described.origins)
+            code = code_fingerprint({__name__, *described.origins})
             self._key = f"{code}{torch.get_default_dtype()}{described.settings}"
         self._failures: dict[Kernel, Exception] = {}
         self._backward: dict[Any, Kernel] = {}
