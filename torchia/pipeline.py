@@ -227,8 +227,8 @@ class Pipeline(Method):
     ) -> "Pipeline":
         """A preset with shipped weights, which run at any sizes and powers.
 
-        The priced preset has them for 3 and 7 rounds and both objectives, with and without an outer
-        stage. The paper's has them for 7 rounds and energy efficiency.
+        The priced preset's serve any objective and count of rounds, with or without an outer stage.
+        Its rounds solve for the beams twice. The paper's are for 7 rounds and energy efficiency.
 
         Example:
             >>> pipeline = Pipeline.pretrained(max_power=15.8, rounds=3)
@@ -237,22 +237,25 @@ class Pipeline(Method):
         """
         from torchia.files.pipelines import load  # The files layer builds on this one.
 
-        has_outer = outer_dim is not None or analog or statistical
-        path = stored.shipped(preset, rounds, str(objective), has_outer=has_outer)
-        return load(
-            path,
-            max_power=max_power,
-            streams=streams,
-            outer_dim=outer_dim,
-            weights=weights,
-            power_model=power_model,
-            limits=limits,
-            min_rate=min_rate,
-            group_size=group_size,
-            starts=starts,
-            analog=analog or None,
-            statistical=statistical or None,
-        )
+        problem: dict[str, Any] = {
+            "max_power": max_power,
+            "streams": streams,
+            "outer_dim": outer_dim,
+            "weights": weights,
+            "power_model": power_model,
+            "limits": limits,
+            "min_rate": min_rate,
+            "group_size": group_size,
+            "starts": starts,
+        }
+        path = stored.shipped(preset, rounds, objective)
+        if preset == "paper":
+            return load(path, **problem, analog=analog or None, statistical=statistical or None)
+        kind = {"analog": analog, "statistical": statistical}
+        pipeline = Pipeline.priced(rounds=rounds, objective=objective, **problem | kind)
+        learned = load(path, objective=objective, power_model=power_model)
+        pipeline.inner, pipeline.power = learned.inner, learned.power
+        return pipeline
 
     def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
         if not warm:

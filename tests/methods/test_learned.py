@@ -1,58 +1,117 @@
 """Learned steps against analytic ones, on draws that no training has seen."""
 
 import pytest
+import safetensors.torch
 import torch
 from helpers import ROOT, cell_rate, efficiency, excess_leakage, gaussian
 
-from torchia import CSI, FDPMReceiver, GrassmannTracker, Pipeline
+import torchia
+from torchia import CSI, FDPMReceiver, GrassmannTracker, Pipeline, metrics
 from torchia.baselines import WMMSE
 from torchia.channels import Hexagonal, Rayleigh
+from torchia.problem import AntennaLimit
 from torchia.stages.subspaces import leakage_matrix
 
-SHIPPED = sorted(path.stem for path in ROOT.glob("torchia/weights/*.safetensors"))
+WEIGHTS = ROOT / "torchia/weights"
+
+
+def value(method, draw, design):
+    truth = draw.csi.replace(h=draw.channel).exact()
+    return method.problem.objective.measure(truth, design.precoder).mean()
 
 
 @torch.no_grad()
-def test_the_shipped_weights_near_wmmse_in_3_rounds_and_meet_it_in_7():
-    draw = Rayleigh().draw(192, seed=11)
+def test_the_shipped_weights_near_wmmse_in_3_rounds_and_pass_it_in_7():
+    draw = Rayleigh().draw(128, seed=11)
     best = efficiency(draw, WMMSE(rounds=200)(draw.csi))
-    for rounds, share in ((3, 0.965), (7, 0.99)):
+    for rounds, share in ((3, 0.985), (7, 1.0)):
         assert efficiency(draw, Pipeline.pretrained(rounds=rounds)(draw.csi)) > share * best
 
 
-@pytest.mark.parametrize("rounds", [3, 7])
+def rayleigh(cells, users, receive, transmit, **options):
+    sizes = {"receive_antennas": receive, "transmit_antennas": transmit}
+    return Rayleigh(cells=cells, users=users, **sizes, **{"error": 0.0} | options)
+
+
+ELSEWHERE = {
+    "hexagonal": (Hexagonal(error=0.01, noise_power=1e-13), {}),
+    "faint": (Rayleigh(), {"max_power": 0.1}),
+    "40_db": (rayleigh(2, 3, 2, 6), {"max_power": 1e4, "objective": "rate"}),
+    "overloaded": (rayleigh(1, 7, 3, 5), {"max_power": 1e3, "objective": "rate", "streams": 3}),
+    "links": (rayleigh(12, 1, 1, 1), {"objective": "rate"}),
+    "fair": (Hexagonal(users=2), {"objective": "pf"}),
+    "maxmin": (rayleigh(2, 2, 2, 4), {"objective": "maxmin"}),
+    "outer": (rayleigh(1, 4, 4, 32), {"objective": "rate", "streams": 2, "outer_dim": 4}),
+    "band": (rayleigh(2, 2, 1, 6, subbands=3), {"limits": AntennaLimit(3.0)}),
+}
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 10])
+@pytest.mark.parametrize("name", ELSEWHERE)
+@torch.no_grad()
+def test_they_are_nowhere_below_the_analytic_steps_cold_or_warm(name, rounds):
+    scenario, options = ELSEWHERE[name]
+    first, second = scenario.trajectory(32, 2, seed=12)
+    values = []
+    for build in (Pipeline.pretrained, Pipeline.priced):
+        method = build(rounds=rounds, **options)
+        cold = method(first.csi)
+        values.append([value(method, first, cold), value(method, second, method(second.csi, cold))])
+    learned, analytic = torch.tensor(values)
+    assert (learned > 0.995 * analytic).all()
+
+
+@torch.no_grad()
+def test_the_other_shipped_files_beat_their_analytic_forms():
+    draw = Rayleigh().draw(48, seed=13)
+    learned, analytic = Pipeline.pretrained(preset="paper"), Pipeline.paper()
+    assert efficiency(draw, learned(draw.csi)) > 1.2 * efficiency(draw, analytic(draw.csi))
+    options = {"rounds": 3, "objective": "rate"}
+    unfolded, plain = torchia.load(WEIGHTS / "wmmse.safetensors", **options), WMMSE(**options)
+    assert cell_rate(draw, unfolded(draw.csi)) > 1.05 * cell_rate(draw, plain(draw.csi))
+
+
+def test_each_shipped_file_has_its_config():
+    names = [path.stem for path in WEIGHTS.glob("*.safetensors")]
+    assert names and all((ROOT / f"configs/train/{name}.yaml").exists() for name in names)
+
+
 @pytest.mark.parametrize(
-    ("scenario", "options"),
-    [
-        (Hexagonal(error=0.01, noise_power=1e-13), {}),
-        (Rayleigh(cells=7), {}),
-        (Rayleigh(transmit_antennas=16), {}),
-        (Rayleigh(), {"streams": 2}),
-        (Rayleigh(), {"max_power": 0.4}),
-        (Rayleigh(), {"max_power": 40.0}),
-    ],
-    ids=["hexagonal", "7_cells", "16_antennas", "2_streams", "26_dbm", "46_dbm"],
+    ("build", "learning"),
+    [(Pipeline.priced, {"neighbours": 8}), (Pipeline.priced, {"hidden": 8}), (WMMSE, {})],
 )
-@torch.no_grad()
-def test_they_carry_over_to_other_networks(scenario, options, rounds):
-    draw = scenario.draw(64, seed=12)
-    learned, analytic = (
-        efficiency(draw, build(rounds=rounds, **options)(draw.csi))
-        for build in (Pipeline.pretrained, Pipeline.priced)
+def test_an_untrained_network_takes_the_analytic_steps(build, learning):
+    csi, options = CSI(gaussian(4, 2, 2, 2, 2, 4), 0.05), {"rounds": 6, "streams": 2}
+    learned = build(learn=True, **learning, **options)
+    torch.testing.assert_close(learned(csi).precoder, build(**options)(csi).precoder)
+
+
+def test_the_preset_takes_a_released_state_dict():
+    state = safetensors.torch.load_file(ROOT / "tests/stored/v1/shipped/priced_ee_3.safetensors")
+    hidden, draw = state["inner.network.bias"].shape[-1], Rayleigh().draw(32, seed=14)
+    learned = Pipeline.priced(rounds=3, learn=True, hidden=hidden)
+    learned.load_state_dict(state)
+    analytic = Pipeline.priced(rounds=3)
+    assert efficiency(draw, learned(draw.csi)) > 1.02 * efficiency(draw, analytic(draw.csi))
+
+
+def test_an_autoencoder_of_the_csi_learns_through_the_shipped_weights_without_clipping():
+    method = Pipeline.pretrained(rounds=3, objective="rate").requires_grad_(False)
+    encoder, decoder = (
+        (gaussian(8, 8, seed=seed, dtype=torch.complex64) / 4).requires_grad_() for seed in (0, 1)
     )
-    assert learned > 0.995 * analytic
 
+    def rate(seed):
+        h = gaussian(32, 1, 4, 1, 1, 8, seed=seed, dtype=torch.complex64)
+        return metrics.rate(h, method(CSI(h @ encoder @ decoder)).precoder).sum((1, 2)).mean()
 
-@pytest.mark.parametrize("name", SHIPPED)
-@torch.no_grad()
-def test_each_shipped_file_has_its_config_and_beats_its_analytic_form(name):
-    preset, objective, rounds, *outer = name.split("_")
-    options = {"rounds": int(rounds), "objective": objective, "outer_dim": 4 if outer else None}
-    draw, score = Rayleigh().draw(48, seed=13), efficiency if objective == "ee" else cell_rate
-    learned = Pipeline.pretrained(preset=preset, **options)
-    analytic = getattr(Pipeline, preset)(**options)
-    assert score(draw, learned(draw.csi)) > 1.005 * score(draw, analytic(draw.csi))
-    assert (ROOT / f"configs/train/{name}.yaml").exists()
+    optimizer = torch.optim.Adam([encoder, decoder], lr=0.03)
+    for step in range(2, 62):
+        optimizer.zero_grad()
+        (-rate(step)).backward()
+        optimizer.step()
+    h = gaussian(32, 1, 4, 1, 1, 8, seed=100, dtype=torch.complex64)
+    assert rate(100) > 0.9 * metrics.rate(h, method(CSI(h)).precoder).sum((1, 2)).mean()
 
 
 def minimise(loss, module, steps):

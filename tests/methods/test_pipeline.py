@@ -162,7 +162,6 @@ def test_vmap_sees_through_the_records():
         (lambda: Pipeline.paper(outer_dim=5)(SMALL.draw(1, 0).csi), "outer_dim is 5"),
         (lambda: Pipeline.priced()(torch.ones(1, 1, 1, 1, 1)), "expected a torchia.CSI"),
         (lambda: EEPowerAllocator("speed"), "unknown objective 'speed'"),
-        (lambda: Pipeline.pretrained(rounds=5), "priced_ee_3"),
         (lambda: Pipeline()(SMALL.draw(2, 0).csi, Pipeline()(SMALL.draw(3, 0).csi)), "warm start"),
     ],
 )

@@ -2,17 +2,17 @@
 
 from pathlib import Path
 
+from torchia import checks
 
-def shipped(preset: str, rounds: int, objective: str, has_outer: bool) -> Path:
+FILES = {"priced": "priced", "paper": "paper_ee_7"}
+
+
+def shipped(preset: str, rounds: int, objective: object) -> Path:
     """The shipped file for a setting."""
-    folder = Path(__file__).parent
-    outer = "_outer" if has_outer and preset == "priced" else ""
-    name = f"{preset}_{objective}_{rounds}{outer}"
-    names = sorted(path.stem for path in folder.glob("*.safetensors"))
-    if name not in names:
+    checks.require_choice(preset, FILES, "preset")
+    if preset == "paper" and (rounds, objective) != (7, "ee"):
         raise ValueError(
-            f"no weights are shipped for preset {preset}, objective {objective}, {rounds} rounds "
-            f"and {'an' if has_outer else 'no'} outer_dim. "
-            f"These exist, named preset_objective_rounds[_outer]: {', '.join(names)}"
+            f"the paper preset's shipped weights are for 7 rounds and the objective ee, not for "
+            f"{rounds} and {objective}: use the priced preset's, or train your own"
         )
-    return folder / f"{name}.safetensors"
+    return Path(__file__).parent / f"{FILES[preset]}.safetensors"

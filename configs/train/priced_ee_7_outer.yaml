@@ -1,6 +1,0 @@
-extends: _outer_mix.yaml
-model:
-  objective: ee
-  rounds: 7
-trainer:
-  default_root_dir: runs/priced_ee_7_outer
