@@ -7,7 +7,7 @@ import torch
 from helpers import gaussian
 
 from torchia import Pipeline, arrange, metrics, read_channels
-from torchia.files.reader import FileOptions
+from torchia.files.reader import FileOptions, read_with_account
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -90,7 +90,7 @@ def test_the_arrays_beside_a_band_follow_their_users_and_are_accounted_for(tmp_p
         tmp_path / "a.npz", h=h, covariance=covariance, antennas=[4, 3], error_variance=variance
     )
     options = FileOptions(axes="batch freq user bs tx", association="strongest")
-    (csi, index, _), account = options.read_with_account(tmp_path / "a.npz")
+    (csi, index, _), account = read_with_account(tmp_path / "a.npz", options)
     assert index[0].tolist() == [[1, -1], [0, 2]] and csi.antennas.tolist() == [[4, 3]] * 5
     assert torch.equal(csi.covariance[:, 1], covariance[:, [0, 2]])
     assert torch.equal(csi.error_variance[:, 6, 1], variance[:, [0, 2]])

@@ -15,7 +15,7 @@ from torchia.experiments.chunks import design_in_chunks
 from torchia.experiments.devices import choose_device
 from torchia.experiments.options import MethodOptions, arguments_for, warn_if_over_budget
 from torchia.files import designs
-from torchia.files.reader import FileOptions
+from torchia.files.reader import FileOptions, read_with_account
 from torchia.metrics import dbm_to_watts
 
 OF_THE_HARDWARE = ("limits", "analog", "group_size")
@@ -53,7 +53,7 @@ def run(arguments: Sequence[str]) -> None:
         designs.check_destination(job.output)
         if Path(job.output).exists() and checks.existing_file(file).samefile(job.output):
             raise ValueError(f"the output would overwrite the channels in {file}")
-    channels, account = job.read_with_account(file)
+    channels, account = read_with_account(file, job)
     print(f"Read {account}", flush=True)
     if (job.group_size or 1) > 1 and not channels.csi.band:
         raise ValueError("group_size needs a band: name the axis of the subbands freq in --axes")

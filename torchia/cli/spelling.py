@@ -74,7 +74,8 @@ def fields_of(hint: Hint) -> dict[str, Hint]:
     """The settings inside a group, a class, any of its subclasses, or a list of those."""
     if isinstance(hint, dict):
         return hint
-    hint, fields = item_hint(hint) or hint, {}
+    hint = item_hint(hint) or hint
+    fields: dict[str, Hint] = {}
     for kind in _classes(hint):
         fields |= {field.name: field.type for field in dataclasses.fields(kind)}
     return fields and fields | {"init_args": dict(fields), "class_path": hint}

@@ -193,7 +193,8 @@ def asked_of(
     taken = arguments_of(contender.method, contender.options)
     own = {key: x for key, x in contender.options.items() if key in TRANSLATED.keys() - taken}
     sweep = dataclasses.replace(sweep, **own)
-    shared = arguments_for(sweep) | {key: x for key, x in point.items() if key not in own}
+    shared = arguments_for(sweep)
+    shared.update({key: x for key, x in point.items() if key not in own})
     if (sites := sweep.scenario.sites) > 1:
         share = AntennaLimit(shared["max_power"] / sites, sweep.scenario.transmit_antennas // sites)
         shared["limits"] = (*shared.get("limits", ()), share)

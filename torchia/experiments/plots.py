@@ -85,8 +85,8 @@ def write_distribution(sweep: Sweep, tally: Tally, folder: Path) -> None:
             axes, lines, widest = figure.add_subplot(*shape, p + 1), [], 0.0
             for index, contender in enumerate(sweep.contenders):
                 share, half, _ = tally.means(p, index, DISTRIBUTION)
-                style = _style(index, contender) | {"markevery": 0.15}
-                lines += axes.plot([0, *LEVELS], [0, *share], **style)
+                style = _style(index, contender)
+                lines += axes.plot([0, *LEVELS], [0, *share], markevery=0.15, **style)
                 axes.fill_between(LEVELS, share - half, share + half, color=style["color"], **SHADE)
                 widest = max(widest, LEVELS[np.argmax(share >= 0.99 * share[-1])])
             axes.set(xlim=(-0.02 * widest, widest), ylim=(0, 1), xlabel="A user's rate (bit/s/Hz)")

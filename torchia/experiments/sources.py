@@ -33,6 +33,7 @@ class Source:
 
     def __init__(self, sweep: Sweep, files: dict[str, Recording]) -> None:
         self.sweep, self.recording = sweep, None
+        self.shape: Sequence[int]
         if sweep.file is None:
             self.shape, self.subbands = sweep.scenario.shape, sweep.scenario.subbands
         else:

@@ -101,17 +101,18 @@ class FileOptions:
 
     def read(self, path: str | Path) -> Channels:
         """`read_channels` with these options."""
-        return self.read_with_account(path)[0]
+        return read_with_account(path, self)[0]
 
-    def read_with_account(self, path: str | Path) -> tuple[Channels, str]:
-        """The channels, and a line that tells which arrays, axes and model were used."""
-        noise_power = self.noise_power
-        if self.noise_power_dbm is not None:
-            if noise_power is not None:
-                raise ValueError("give noise_power or noise_power_dbm, not both")
-            checks.require_dbm(self.noise_power_dbm, "noise_power_dbm")
-            noise_power = dbm_to_watts(self.noise_power_dbm)
-        return _read(path, self, self.error_variance, noise_power)
+
+def read_with_account(path: str | Path, options: FileOptions) -> tuple[Channels, str]:
+    """The channels, and a line that tells which arrays, axes and model were used."""
+    noise_power = options.noise_power
+    if options.noise_power_dbm is not None:
+        if noise_power is not None:
+            raise ValueError("give noise_power or noise_power_dbm, not both")
+        checks.require_dbm(options.noise_power_dbm, "noise_power_dbm")
+        noise_power = dbm_to_watts(options.noise_power_dbm)
+    return _read(path, options, options.error_variance, noise_power)
 
 
 def _read(
