@@ -34,12 +34,18 @@ toc_object_entries_show_parents = "hide"
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", complete_page)
+    app.connect("autodoc-skip-member", skip_field)
     app.connect("autodoc-process-bases", public_bases)
     app.connect("autodoc-process-docstring", complete_docstring, priority=400)  # Before Napoleon.
 
 
 def public_bases(app: Sphinx, name: str, obj: type, _: Any, bases: list[Any]) -> None:
     bases[:] = [base.__base__ if base.__name__.startswith("_") else base for base in bases]
+
+
+def skip_field(app: Sphinx, what: str, name: str, obj: Any, *_: Any) -> bool | None:
+    """A named tuple's docstring has already listed its fields."""
+    return True if str(obj.__doc__).startswith("Alias for field") else None
 
 
 def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
