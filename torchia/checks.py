@@ -56,8 +56,9 @@ def expand_real(value: TensorLike, shape: Sequence[int], like: Tensor, name: str
     dtype = like.real.dtype
     if isinstance(value, int | float):
         return torch.full((), value, dtype=dtype, device=like.device).expand(shape)
-    on_device = isinstance(value, list | tuple) and not like.is_cpu and _is_plain(value)
-    tensor = _filled_in(value, dtype, like.device) if on_device else as_tensor(value)
+    in_graph = not like.is_cpu or torch.compiler.is_compiling()
+    listed = in_graph and isinstance(value, list | tuple) and _is_plain(value)
+    tensor = _filled_in(value, dtype, like.device) if listed else as_tensor(value)
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, but is {tensor.dtype}")
     return expand(tensor.to(like.device, dtype), shape, name)
@@ -69,7 +70,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _filled_in(value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Nested lists, written on the device: a CUDA graph cannot hold a copy from the host."""
+    """Nested lists, written on the device: a graph cannot hold NumPy or a copy from the host."""
     fills = {x: torch.full((), x, dtype=dtype, device=device) for x in set(entries(value))}
 
     def build(part: Any) -> Tensor:

@@ -307,7 +307,7 @@ class Pipeline(Method):
     def _receives_last(self) -> bool:
         """Whether the receiver must hear the design that is returned, which no round gave it."""
         chosen = self.keep_best or self.starts > 1
-        return bool(self.limits) or (chosen and not _is(self.receiver, MMSEReceiver))
+        return len(self.limits) > 0 or (chosen and not _is(self.receiver, MMSEReceiver))
 
     @property
     def _is_isotropic(self) -> bool:

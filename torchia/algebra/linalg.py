@@ -132,7 +132,7 @@ def generic_columns(like: Tensor) -> Tensor:
 def normalize(vectors: Tensor) -> Tensor:
     """Scale each column to unit length. A zero column becomes a fixed unit vector."""
     scale = as_divisor(energy(vectors)).rsqrt()
-    return (vectors * scale).masked_fill(scale == 0, vectors.shape[-2] ** -0.5)
+    return torch.add(vectors * scale, scale == 0, alpha=vectors.shape[-2] ** -0.5)
 
 
 def orthonormalize(vectors: Tensor, *, complete: bool = True) -> Tensor:

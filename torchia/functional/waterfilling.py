@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softshrink
 
 from torchia.algebra import derivatives, linalg
 
@@ -47,24 +47,27 @@ def water_fill(
     # spare power, and the third just above zero.
     dry = pad(pad(spare / count, (0, 1), value=linalg.negligible(gain) ** 2), (1, 0))[..., None]
 
-    def newton(nu: Tensor) -> Tensor:
-        """A step on the reciprocal of the total level, which is concave and almost linear in ν."""
+    def newton(nu: Tensor) -> tuple[Tensor, Tensor]:
+        """q and h of the step (q − 1)h on 1/(total level), which is concave and almost linear."""
         cost = price + nu
         level = weight / cost
         terms = torch.stack(torch.broadcast_tensors(level, ground, (level / cost).detach()), -2)
         sums = torch.addcmul(dry, terms, (level >= shore)[..., None, :]).sum(-1)
         overflow, stride = (sums[..., :1] / sums[..., 1:]).split(1, -1)
-        # At the root the first factor is zero, and the second's gradient could only overflow.
-        return torch.addcmul(nu, overflow - 1, stride.detach()).clamp(min=0)
+        return overflow, stride.detach()  # At the root q = 1, and h's gradient could only overflow.
 
     # No stream takes more than all the spare power; from this bound, Newton's steps only rise.
     bounds = weight / (ground + spare) - price
     nu = bounds.detach().amax(-1, keepdim=True).clamp(min=0)
     for _ in range(2 + math.ceil(math.log2(count))):
-        nu = newton(nu).detach()
+        overflow, stride = newton(nu)
+        nu = torch.addcmul(nu, softshrink(overflow.detach(), 1.0), stride)  # max(q − 1, 0)
     if derivatives.is_tracked(bounds):
         # Two steps at the root carry the first and second derivatives of the implicit function.
-        moved = newton(newton(nu))
+        moved = nu
+        for _ in range(2):
+            overflow, stride = newton(moved)
+            moved = torch.addcmul(moved, overflow - 1, stride).clamp(min=0)
         nu = nu + (moved - moved.detach())
     extra = _within(weight / (price + nu) - ground, spare)
     return extra if floor is None else floor + extra, nu[..., 0]

@@ -218,7 +218,7 @@ class Method(nn.Module):
             csi = csi.whitened()
             state, space = self.problem.state(csi, max_power, weights), None
             last = None if design is None else starts.fitting(csi, design, state)
-            free = self._is_isotropic and not (plain or self.limits or self.group_size > 1)
+            free = self._is_isotropic and not (plain or len(self.limits) or self.group_size > 1)
             if free and rowspace.is_smaller(csi, last):
                 space, csi, last = rowspace.reduce(csi, last)
             network = csi
@@ -272,7 +272,7 @@ class Method(nn.Module):
 
     def _candidate(self, csi: CSI, design: Design, gain: Tensor | None = None) -> Candidate:
         """A design as it would be returned, with its value."""
-        if self._is_isotropic and not self.limits:
+        if self._is_isotropic and len(self.limits) == 0:
             return self.problem.judge(csi, design, gain)
         return self.problem.judge(csi, self.problem.enforce(csi, design))
 
@@ -287,7 +287,7 @@ class Method(nn.Module):
             design = run.design if best is None else best.design
             if run.space is not None:
                 design = limits.scaled_as_a_whole((), csi, design)
-            elif best is None or not self.limits:
+            elif best is None or len(self.limits) == 0:
                 design = self.problem.enforce(csi, design)
             design = checked(self.finish(csi, design, **run.observed), design, self)
             design = design if run.space is None else run.space.expand(design)

@@ -127,7 +127,7 @@ class Problem:
                 design = design.replace(outer=design.outer * live[..., None])
             design = with_state(design, arrived=None)
         whole = limits.scaled_as_a_whole(self.limits, csi, design)
-        if not self.limits or design.outer is not None:
+        if len(self.limits) == 0 or design.outer is not None:
             return whole
         each = limits.scaled_by_antenna(self.limits, csi, with_state(design, arrived=None))
         best = self.judge(csi, whole).or_better(self.judge(csi, each)).design
