@@ -19,7 +19,7 @@ SIZES = {
     (19, 10, 2, 64, 1): 8,
 }
 """The batch for each B, K, N, M, d."""
-MOST_ITERATIONS = 40
+MOST_ITERATIONS = 200
 
 
 def _sized(bench: Bench, sizes: tuple[int, ...], batch: int) -> tuple[str, Pipeline, Draw]:
@@ -55,10 +55,11 @@ def _against_wmmse(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> R
 
 def _iterations_to_match(draw: Draw, target: float, streams: int) -> int:
     """The fewest with which WMMSE comes within 0.01%, and at most MOST_ITERATIONS."""
-    for most in (MOST_ITERATIONS // 3, MOST_ITERATIONS):
-        for count, design in enumerate(WMMSE(rounds=most, streams=streams).history(draw.csi), 1):
-            if efficiency(draw, design) >= (1 - 1e-4) * target:
-                return count
+    wmmse = WMMSE(rounds=MOST_ITERATIONS, streams=streams)
+    # As `history`, but stopping early: it would run and keep every round.
+    for count, run in enumerate(wmmse._rounds(wmmse._open(draw.csi)), 1):
+        if efficiency(draw, wmmse._close(run)) >= (1 - 1e-4) * target:
+            return count
     return MOST_ITERATIONS
 
 
@@ -74,7 +75,7 @@ def against_eager(bench: Bench) -> Iterator[Row]:
 def _against_eager(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
     fast, csi = fuse(pipeline), draw.csi
     ours, theirs = bench.race(lambda: fast(csi), lambda: pipeline(csi), per=len(csi.h))
-    peer = f"its eager form, {counts.calls(lambda: pipeline(csi[:2])):,} calls"
+    peer = f"its eager form, {counts.calls(lambda: pipeline(csi[:1])):,} calls"
     return Row(
         f"fused {work}", peer, ours, theirs, both_efficiencies(draw, fast(csi), pipeline(csi))
     )

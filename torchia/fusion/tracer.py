@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchia.algebra import linalg
 from torchia.fusion import internals
-from torchia.fusion.loops import Program, Unsupported
+from torchia.fusion.loops import Program, TooBig, Unsupported
 from torchia.fusion.operations import RULES
 from torchia.fusion.recorder import Recorder
 from torchia.fusion.routines import ROUTINES
@@ -127,8 +127,12 @@ def _stand_in(name: str, args: Any, kwargs: Any) -> Tensor | None:
     """The result's shape without its cost: a matrix product's terms can take gigabytes."""
     if name == "mul" and isinstance(args[1], Tensor):
         shape = torch.broadcast_tensors(*args)[0].shape
-        if math.prod(shape) > max(LARGE, args[0].numel(), args[1].numel()):
-            return torch.empty(shape, dtype=torch.result_type(*args))
+        stored = (x.untyped_storage().nbytes() // x.element_size() for x in args)
+        if math.prod(shape) > max(LARGE, *stored):
+            try:
+                return torch.empty(shape, dtype=torch.result_type(*args))  # Never touched.
+            except RuntimeError as error:
+                raise TooBig from error
     if name == "sum" and args[0].numel() > LARGE and len(args) > 1 and args[1]:
         corner = args[0]
         for axis in args[1]:
