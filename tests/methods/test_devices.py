@@ -1,5 +1,6 @@
 """CUDA-readiness without a GPU, and the real thing where there is one."""
 
+import os
 import threading
 
 import pytest
@@ -14,6 +15,7 @@ from torchia import CSI, Pipeline, metrics
 from torchia.algebra import eigen
 from torchia.channels import Draw, Rayleigh
 from torchia.experiments.devices import choose_device
+from torchia.methods.precision import full_precision
 from torchia.problem import AntennaLimit
 
 METHODS = every_method(streams=2) | {
@@ -29,6 +31,7 @@ METHODS = every_method(streams=2) | {
     ),
 }
 for_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+slow = pytest.mark.skipif("TORCHIA_SLOW" not in os.environ, reason="minutes: set TORCHIA_SLOW")
 
 
 class OnlyOn(TorchDispatchMode):
@@ -193,6 +196,17 @@ def test_tf32_is_off_inside_a_method_in_both_passes_and_on_around_it(tf32):
     assert tf32() == before
 
 
+def test_compiling_warns_that_tf32_stays_on(tf32):
+    @torch.compile(fullgraph=True, backend="eager")
+    def square(x):
+        with full_precision(x.device):
+            return x @ x
+
+    torch.compiler.reset()
+    with pytest.warns(UserWarning, match="cannot switch TF32 off"):
+        square(torch.eye(2))
+
+
 def test_tf32_returns_after_an_error_and_waits_for_the_last_thread(tf32):
     before, csi = tf32(), CSI(torch.ones(1, 1, 1, 1, 2))
     entered, other_left, found = threading.Event(), threading.Event(), []
@@ -296,10 +310,12 @@ def test_a_cuda_graph_replays_on_new_channels(name):
     torch.testing.assert_close(replayed, call())
 
 
-@for_cuda
+@pytest.mark.parametrize(
+    "device", [pytest.param("cuda", marks=for_cuda), pytest.param("cpu", marks=slow)]
+)
 @pytest.mark.parametrize("build", [GRAPHS["priced"], short_learned, short_paper])
-def test_inductor_agrees_on_cuda(build):
-    method, h = build().cuda(), gaussian(4, 2, 2, 2, 3, 4).cuda().requires_grad_()
+def test_inductor_agrees_with_eager(build, device):
+    method, h = build().to(device), gaussian(4, 2, 2, 2, 3, 4).to(device).requires_grad_()
     results = []
     for call in (method, torch.compile(method, fullgraph=True)):
         precoder = call(CSI(h, 0.05)).precoder

@@ -7,6 +7,7 @@ bits of TF32. PyTorch's switch for TF32 is one for the process, so it is off onl
 import contextlib
 import re
 import threading
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.utils import _pytree as pytree
 
+from torchia.methods.inductor import drop_unsound_rules
 from torchia.network.tree import Tree
 
 _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
@@ -25,6 +27,7 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
     """A context without autocast and TF32. Compiled code cannot switch the second."""
     if not torch.compiler.is_compiling():
         return _without_shortcuts(device)
+    _prepare_compiler()
     return _without_autocast(device)
 
 
@@ -100,6 +103,21 @@ def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return contextlib.nullcontext()
+
+
+def _prepare_compiler() -> None:
+    """Runs while ``torch.compile`` traces a method, and leaves nothing in the graph."""
+    if _is_rounding():
+        warnings.warn(
+            "compiled code cannot switch TF32 off, which loses much of the rate at high SNR: "
+            "call torch.set_float32_matmul_precision('highest')",
+            stacklevel=1,
+        )
+    drop_unsound_rules()
+
+
+# The mark of torch.compiler.assume_constant_result, which would take seconds to import.
+_prepare_compiler._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _nodes(tree: object) -> list[Node]:
