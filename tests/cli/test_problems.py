@@ -160,17 +160,17 @@ class FirstUser(torchia.problem.Objective):
 
 
 def test_a_stored_module_and_an_objective_of_ones_own(cli, tmp_path, monkeypatch):
-    (tmp_path / "own_parts.py").write_text(OWN)
+    (tmp_path / "own_scaling.py").write_text(OWN)
     monkeypatch.syspath_prepend(tmp_path)
-    module = __import__("own_parts").Scaled()
+    module = __import__("own_scaling").Scaled()
     module.share.data.fill_(0.25)
     torchia.save(module, "w.safetensors")
     np.savez("h.npz", h=BAND.h[:, 0])
-    flags = ["--method=own_parts.Scaled", "--weights=w.safetensors", "--max_power_dbm=40"]
+    flags = ["--method=own_scaling.Scaled", "--weights=w.safetensors", "--max_power_dbm=40"]
     assert "2.5 W per cell" in cli("design", "h.npz", *flags)[1]
 
-    stored = "{method: own_parts.Scaled, options: {weights: w.safetensors}}"
-    flags = [f"--methods=[priced, {stored}]", "--objective=own_parts.FirstUser", "--values=40"]
+    stored = "{method: own_scaling.Scaled, options: {weights: w.safetensors}}"
+    flags = [f"--methods=[priced, {stored}]", "--objective=own_scaling.FirstUser", "--values=40"]
     status, printed = cli("sweep", *flags, "--file=h.npz", "--metrics", "power", "objective")
     assert status == 0, printed
     _, first_user, power, _ = (row.mean for row in read_results("runs/sweep/results.csv"))
