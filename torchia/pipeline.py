@@ -4,12 +4,13 @@ import inspect
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from torchia import checks
 from torchia import weights as stored
 from torchia.checks import TensorLike
-from torchia.methods import returning, search, starts
-from torchia.methods.method import DEFAULT_MAX_POWER, Method, checked
+from torchia.methods import search, starts
+from torchia.methods.method import DEFAULT_MAX_POWER, Method, Run, checked
 from torchia.metrics import PowerModel
 from torchia.network import links
 from torchia.network.records import CSI, Design, state_of, with_state
@@ -18,7 +19,7 @@ from torchia.problem.objectives import ObjectiveLike
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
-from torchia.stages.prices import interference_prices, power_price
+from torchia.stages.readmission import readmitted
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 from torchia.stages.subspaces import Dimension
 
@@ -40,7 +41,11 @@ class Pipeline(Method):
         receiver: Sets ``Design.combiner``.
         rounds: How often the four run.
         readmit: In a warm start, begin cold in each network where a silent user's weight or
-            channel has returned. The other arguments are those of `Method`.
+            channel has returned.
+        guard: Run the analytic rounds beside the learned ones, and return each network's best.
+        gradient_limit: In a batch of 16 or more, cut the gradient that a network passes back to
+            the CSI to this multiple of the batch's median. ``None`` leaves it exact. The other
+            arguments are those of `Method`.
 
     Example:
         >>> generator = torch.Generator().manual_seed(0)
@@ -69,6 +74,8 @@ class Pipeline(Method):
         starts: int = 1,
         keep_best: bool = False,
         readmit: bool = False,
+        guard: bool = False,
+        gradient_limit: float | None = None,
     ) -> None:
         super().__init__(
             max_power,
@@ -79,10 +86,12 @@ class Pipeline(Method):
             min_rate=min_rate,
             group_size=group_size,
             starts=starts,
-            keep_best=keep_best,
+            keep_best=keep_best or guard,
         )
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
-        self.readmit = readmit
+        if gradient_limit is not None:
+            checks.require_positive(gradient_limit, "gradient_limit")
+        self.readmit, self.guard, self.gradient_limit = readmit, guard, gradient_limit
 
     @property
     def objective(self) -> ObjectiveLike:  # type: ignore[override]
@@ -228,7 +237,8 @@ class Pipeline(Method):
         """A preset with shipped weights, which run at any sizes and powers.
 
         The priced preset's serve any objective and count of rounds, with or without an outer stage.
-        Its rounds solve for the beams twice. The paper's are for 7 rounds and energy efficiency.
+        Its rounds solve for the beams twice, and it has a ``guard`` and a ``gradient_limit`` of 2.
+        The paper's are for 7 rounds and energy efficiency.
 
         Example:
             >>> pipeline = Pipeline.pretrained(max_power=15.8, rounds=3)
@@ -255,6 +265,7 @@ class Pipeline(Method):
         pipeline = Pipeline.priced(rounds=rounds, objective=objective, **problem | kind)
         learned = load(path, objective=objective, power_model=power_model)
         pipeline.inner, pipeline.power = learned.inner, learned.power
+        pipeline.guard, pipeline.gradient_limit = True, 2.0
         return pipeline
 
     def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
@@ -265,13 +276,7 @@ class Pipeline(Method):
             return design
         fresh = tuple(item for item in state_of(design).memory if not item.outlives_slot)
         state = state_of(design).replace(power_price=None, memory=fresh)
-        cold = self._begin_cold(csi, starts.cold(csi, state)).with_outer(design.outer)
-        pairs = zip(_first_values(csi, cold), _first_values(csi, design), strict=True)
-        inner, power, combiner, price, watt = (
-            returning.cold_where_returned(design, *pair) for pair in pairs
-        )
-        design = design.replace(inner=inner, power=power, combiner=combiner)
-        return with_state(design, mmse_combiner=combiner, price=price, power_price=watt)
+        return readmitted(csi, design, self._begin_cold(csi, starts.cold(csi, state)))
 
     def _begin_cold(self, csi: CSI, design: Design) -> Design:
         state = state_of(design)
@@ -303,6 +308,14 @@ class Pipeline(Method):
         """Run the receiver on the design that is returned, unless a round has done so."""
         return _run(self.receiver, csi, design, **observed) if self._receives_last else design
 
+    def _advance(self, run: Run, index: int, final: bool) -> Run:
+        later = super()._advance(run, index, final)
+        if not self.guard:
+            return later
+        shadow = with_state(run.design if run.shadow is None else run.shadow, analytic=True)
+        analytic = super()._advance(later._replace(design=shadow), index, final)
+        return later._replace(best=analytic.best, shadow=analytic.design)
+
     @property
     def _receives_last(self) -> bool:
         """Whether the receiver must hear the design that is returned, which no round gave it."""
@@ -314,12 +327,6 @@ class Pipeline(Method):
         priced = type(self.inner) is SLNRBeamformer and self.inner.form == "priced"
         rest = _is(self.power, EEPowerAllocator) and _is(self.receiver, MMSEReceiver)
         return type(self) is Pipeline and self.outer is None and priced and rest
-
-
-def _first_values(csi: CSI, design: Design) -> tuple[Tensor, ...]:
-    """All that the first round takes from a start."""
-    combiner, price = interference_prices(csi, design)
-    return design.inner, design.power, combiner, price, power_price(csi, design, price)
 
 
 def _is(stage: nn.Module | None, kind: type) -> bool:

@@ -46,7 +46,7 @@ ELSEWHERE = {
 }
 
 
-@pytest.mark.parametrize("rounds", [1, 3, 10])
+@pytest.mark.parametrize("rounds", [1, 3, 9])
 @pytest.mark.parametrize("name", ELSEWHERE)
 @torch.no_grad()
 def test_they_are_nowhere_below_the_analytic_steps_cold_or_warm(name, rounds):
@@ -96,22 +96,48 @@ def test_the_preset_takes_a_released_state_dict():
 
 
 def test_an_autoencoder_of_the_csi_learns_through_the_shipped_weights_without_clipping():
-    method = Pipeline.pretrained(rounds=3, objective="rate").requires_grad_(False)
-    encoder, decoder = (
-        (gaussian(8, 8, seed=seed, dtype=torch.complex64) / 4).requires_grad_() for seed in (0, 1)
-    )
-
-    def rate(seed):
-        h = gaussian(32, 1, 4, 1, 1, 8, seed=seed, dtype=torch.complex64)
-        return metrics.rate(h, method(CSI(h @ encoder @ decoder)).precoder).sum((1, 2)).mean()
-
-    optimizer = torch.optim.Adam([encoder, decoder], lr=0.03)
-    for step in range(2, 62):
+    method = torchia.fuse(Pipeline.pretrained(rounds=3, objective="rate").requires_grad_(False))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        coder = torch.nn.Sequential(torch.nn.Linear(32, 16), torch.nn.Linear(16, 32))
+    optimizer, rates = torch.optim.Adam(coder.parameters(), lr=0.01), []
+    for seed in range(200):
+        draw = Rayleigh().draw(32, seed)
+        decoded = coder(torch.view_as_real(draw.csi.h).flatten(-3)).unflatten(-1, (2, 8, 2))
+        rate = 3 * cell_rate(draw, method(CSI(torch.view_as_complex(decoded), 0.05)))
         optimizer.zero_grad()
-        (-rate(step)).backward()
+        (-rate).backward()
         optimizer.step()
-    h = gaussian(32, 1, 4, 1, 1, 8, seed=100, dtype=torch.complex64)
-    assert rate(100) > 0.9 * metrics.rate(h, method(CSI(h)).precoder).sum((1, 2)).mean()
+        rates.append(rate.item())
+    assert rates[0] < 5 and sum(rates[-10:]) / 10 > 19  # With the exact gradient it stays near 4.
+
+
+@pytest.mark.parametrize("networks", [15, 21])
+def test_the_gradient_limit_cuts_the_outliers_of_a_large_batch_and_nothing_else(networks):
+    h, truth = (gaussian(networks, 2, 2, 2, 2, 3, seed=seed) for seed in (0, 1))
+    method, gradients = Pipeline.pretrained(rounds=2, objective="rate"), []
+    for method.gradient_limit in (None, 2.0):
+        given = h.clone().requires_grad_()
+        metrics.rate(truth, method(CSI(given)).precoder).sum().backward()
+        gradients.append(given.grad.flatten(1))
+    exact, limited = gradients
+    size = exact.norm(dim=1) * h.flatten(1).abs().amax(1)
+    share = (2 * size.median() / size).clamp(max=1)
+    assert share.min() < 0.9
+    torch.testing.assert_close(limited, exact * (share[:, None] if networks > 15 else 1))
+
+
+@torch.no_grad()
+def test_the_guard_holds_each_network_to_the_analytic_result_whatever_the_weights():
+    csi, options = CSI(gaussian(24, 2, 3, 2, 2, 4)), {"rounds": 6, "objective": "rate"}
+    method, analytic = Pipeline.pretrained(**options), Pipeline.priced(**options)
+    method.power.graph.own_offset[..., 2] = 100.0  # Each step then leads away from its target.
+    measure, values = method.problem.objective.measure, {}
+    for method.guard in (False, True):
+        values[method.guard] = measure(csi, method(csi).precoder)
+    least = measure(csi, analytic(csi).precoder)
+    assert values[False].mean() < 0.95 * least.mean()
+    torch.testing.assert_close(values[True], torch.maximum(values[False], least))
 
 
 def minimise(loss, module, steps):

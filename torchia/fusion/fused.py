@@ -8,7 +8,8 @@ from torchia import checks
 from torchia.fusion.purity import Description
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method
-from torchia.network.csi import CSI, require_csi
+from torchia.methods.outliers import without_outliers
+from torchia.network.csi import CSI
 from torchia.network.records import Design
 
 STRETCH = 20
@@ -48,7 +49,8 @@ class Fused(nn.Module):
         return self.method.start(csi, design, **options)
 
     def _call(self, module: nn.Module, csi: CSI, design: Design | None, options: Any) -> Any:
-        require_csi(csi)
+        # A program sees one network, so what compares the networks comes before it.
+        csi = without_outliers(csi, self.method.gradient_limit)
         batch = csi.batch_shape
         given = {name: value for name, value in options.items() if value is not None}
         if _keeps_the_call(self.method):  # As inputs, they need no new program when given later.

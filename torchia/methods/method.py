@@ -12,6 +12,7 @@ from torchia import checks
 from torchia.algebra.derivatives import cap_gradient
 from torchia.checks import TensorLike
 from torchia.methods import returning, search, starts
+from torchia.methods.outliers import without_outliers
 from torchia.methods.precision import full_precision, with_exact_backward
 from torchia.metrics import PowerModel, dbm_to_watts
 from torchia.network import links, rowspace
@@ -34,6 +35,7 @@ class Run(NamedTuple):
     network: CSI
     space: rowspace.RowSpace | None
     best: Candidate | None = None
+    shadow: Design | None = None
 
 
 class Method(nn.Module):
@@ -70,6 +72,8 @@ class Method(nn.Module):
 
     objective: ObjectiveLike
     power_model: PowerModel
+    gradient_limit: float | None = None
+    """See `Pipeline`."""
     readmit = False
     """Whether `begin` is told, by a `returning.Standing`, in which networks a user has returned."""
     _observes = False
@@ -154,6 +158,7 @@ class Method(nn.Module):
             "snapshots": snapshots,
             "generator": generator,
         }
+        csi = without_outliers(csi, self.gradient_limit)
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
         for later in self._rounds(run):
             run = later
@@ -176,6 +181,7 @@ class Method(nn.Module):
             "snapshots": snapshots,
             "generator": generator,
         }
+        csi = without_outliers(csi, self.gradient_limit)
         run = self._open(csi, design, max_power=max_power, weights=weights, **observed)
         designs = [self._close(later) for later in self._rounds(run)]
         return with_exact_backward(designs, (csi, design, observed, max_power, weights))
@@ -253,7 +259,7 @@ class Method(nn.Module):
             seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
             design = with_state(run.design, round=index, final=final)
             design = checked(self.step(seen, design, **run.observed), design, self)
-            design = with_state(design, round=0, final=True)
+            design = with_state(design, round=0, final=True, analytic=False)
             gain, design = state_of(design).gain, with_state(design, gain=None)
             if seen is not csi:
                 gain, design = None, with_state(design, arrived=None)

@@ -61,6 +61,7 @@ class State(Record):
         budget_price: ν alone, ``[..., B]``, where there are limits on antennas.
         arrived: Each unit beam at each user, ``[..., B, K, N, S]``, until the round ends.
         gain: The SINR per watt that the MMSE receiver found, ``[..., B, K, d]``, likewise.
+        analytic: Whether this round ignores all that is learned, and solves for the beams once.
         group_size: How many adjacent subbands share a precoder.
         memory: The stages' own records.
 
@@ -90,6 +91,7 @@ class State(Record):
     budget_price: Tensor | None = None
     arrived: Tensor | None = None
     gain: Tensor | None = None
+    analytic: bool = False
     group_size: int = 1
     memory: tuple[Memory, ...] = ()
 

@@ -176,7 +176,7 @@ class PowerCoefficients(nn.Module):
         if self.graph is not None and self.graph.covers(design):
             offsets = self.graph(csi, design, gains, step)
             return _for_each_stream(worth, harm, watt, damping, offsets)
-        if self.damping_offset.raw is None:
+        if self.damping_offset.learned(state) is None:
             return PowerStep(worth, harm + watt[..., None, None], watt, damping)
         harm = harm * self.interference_offset.factor(state, step)
         watt = watt * self.efficiency_offset.factor(state, step)

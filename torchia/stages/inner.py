@@ -73,7 +73,8 @@ class SLNRBeamformer(InnerCoefficients):
         return self._priced(csi, design) if self.form == "priced" else self._slnr(csi, design)
 
     def _priced(self, csi: CSI, design: Design) -> Design:
-        for step in range(self.steps):
+        steps = 1 if state_of(design).analytic else self.steps
+        for step in range(steps):
             mmse, price = interference_prices(csi, design)
             watt = power_price(csi, design, price)
             use = self._coefficients(csi, design, step, mmse, price, watt)
@@ -87,7 +88,7 @@ class SLNRBeamformer(InnerCoefficients):
             )
             if self.inertia or self.neighbours:
                 design = design.remember(_Heard(mmse))
-            if step < self.steps - 1:
+            if step < steps - 1:
                 design = with_state(design, price=None)
         return design
 

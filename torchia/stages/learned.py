@@ -24,7 +24,7 @@ class Offset(nn.Module):
 
     def forward(self, state: State, *index: int) -> Tensor | float:
         """The offset, within ±limit."""
-        if self.raw is None:
+        if self.raw is None or state.analytic:
             return 0.0
         raw = self.raw[(min(state.round, len(self.raw) - 1), *index)]
         return self.bounded(raw.to(state.budget))

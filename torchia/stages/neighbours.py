@@ -40,7 +40,8 @@ class NeighbourNetwork(nn.Module):
 
     def covers(self, design: Design) -> bool:
         """Rounds beyond the learned ones are analytic, and so reach a stationary point."""
-        return state_of(design).round < len(self.biases)
+        state = state_of(design)
+        return state.round < len(self.biases) and not state.analytic
 
     def forward(self, csi: CSI, design: Design, gains: Gains, step: int) -> tuple[Tensor, ...]:
         """Offsets within ±LIMIT, each ``[..., B, K, d]``."""

@@ -1,0 +1,62 @@
+"""A limit on each network's share in the gradient that a batch passes back to its CSI.
+
+Where a design is about to switch a stream on or off, its derivative is tens of times the usual. It
+is exact, but holds only for a tiny step, and it drowns what the rest of the batch has to teach.
+"""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree as pytree
+
+from torchia.algebra import linalg
+from torchia.network.csi import CSI, require_csi
+
+LEAST_BATCH = 16
+"""A smaller batch has no telling median, and keeps its exact gradient."""
+
+
+def without_outliers(csi: CSI, limit: float | None) -> CSI:
+    """``csi``, with no network's relative gradient above ``limit`` times the batch's median."""
+    require_csi(csi)
+    if limit is None or csi.batch_shape.numel() < LEAST_BATCH:
+        return csi
+
+    def limited(x: Tensor) -> Tensor:
+        if not x.requires_grad:
+            return x
+        # The compiler takes no hook, while forward mode needs one.
+        if torch.compiler.is_compiling():
+            return _Limit.apply(x, len(csi.batch_shape), limit)
+        x = x.view_as(x)
+        x.register_hook(partial(_cut, x.detach(), len(csi.batch_shape), limit))
+        return x
+
+    return pytree.tree_map_only(Tensor, limited, csi)
+
+
+def _cut(x: Tensor, axes: int, limit: float, gradient: Tensor | None) -> Tensor | None:
+    if gradient is None:
+        return None
+    networks = x.shape[:axes].numel()
+    # Scaled by the values, the gradient has no unit, and networks of any strength compare.
+    scale = x.reshape(networks, -1).abs().amax(1, keepdim=True)
+    size = (gradient.detach().reshape(networks, -1).abs() * scale).norm(dim=1)
+    most = limit * size.masked_fill(size == 0, torch.nan).nanmedian(0).values
+    share = torch.where(size > most, linalg.divide(most, size), 1.0)
+    return gradient * share.view(*x.shape[:axes], *[1] * (x.ndim - axes))
+
+
+class _Limit(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, axes: int, limit: float) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.settings = axes, limit
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None, None]:
+        (x,), (axes, limit) = ctx.saved_tensors, ctx.settings
+        return _cut(x, axes, limit, gradient), None, None
