@@ -136,7 +136,7 @@ def fuse(method: Method | Fused) -> Fused:
     compiled form, and machines without a C++ compiler.
 
     Example:
-        >>> import torchia
+        >>> import torch, torchia
         >>> fast = fuse(torchia.Pipeline.priced(rounds=3))
         >>> fast(CSI(torch.ones(100, 1, 2, 1, 1, 2))).power.shape
         torch.Size([100, 1, 2, 1])
