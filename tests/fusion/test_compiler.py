@@ -10,7 +10,7 @@ from helpers import gaussian, wishart
 from torch.nn import functional
 
 from torchia.algebra import linalg
-from torchia.fusion import optimizer
+from torchia.fusion import compiler, optimizer
 from torchia.fusion.kernel import Band, Kernel
 from torchia.fusion.loops import Unsupported, hermitian_axes
 from torchia.fusion.tracer import trace
@@ -196,8 +196,10 @@ def banded(h, budget):
     return [power, (h.mH @ h).mean(1), power.amin((1, 3))]
 
 
-@pytest.mark.parametrize("threads", [1, 3])
-def test_subbands_fill_the_lanes_for_any_batch_and_threads(threads, monkeypatch):
+@pytest.mark.parametrize(("threads", "pool"), [(1, True), (3, True), (2, False)])
+def test_subbands_fill_the_lanes_for_any_batch_and_threads(threads, pool, monkeypatch):
+    if not pool:
+        monkeypatch.setattr(compiler, "RUNTIME", compiler.RUNTIME.replace("__linux__", "NO_POOL"))
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     monkeypatch.setattr("torchia.fusion.executable.THREAD_WORK", 1)
     for batch in (1, 3, 37):

@@ -205,9 +205,29 @@ static void* work(void* meeting) {
   return nullptr;
 }
 
+// PyTorch's own threads spin for milliseconds after each of its operations, and would take the cores
+// from new ones. So they do the work, where the process has them.
+#ifdef __linux__
+extern "C" __attribute__((weak)) void GOMP_parallel(void (*)(void*), void*, unsigned, unsigned);
+extern "C" __attribute__((weak)) int omp_get_num_threads();
+
+static bool run_in_pool(Meeting& meeting) {
+  if (!GOMP_parallel || !omp_get_num_threads || meeting.job.threads == 1) return false;
+  auto join = [](void* shared) {
+    __atomic_store_n(&((Meeting*)shared)->threads, omp_get_num_threads(), __ATOMIC_RELEASE);
+    work(shared);
+  };
+  GOMP_parallel(join, &meeting, meeting.job.threads, 0);
+  return true;
+}
+#else
+static bool run_in_pool(Meeting&) { return false; }
+#endif
+
 // If threads work together, there are at most as many as a team has blocks.
 extern "C" void run(const Job* job) {
   Meeting meeting{*job};
+  if (run_in_pool(meeting)) return;
   pthread_t helpers[job->threads];
   int64_t started = 0;
   while (started + 1 < job->threads && !pthread_create(helpers + started, nullptr, work, &meeting))
