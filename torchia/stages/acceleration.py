@@ -27,26 +27,29 @@ def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | Non
     return linalg.normalize(torch.addcmul(new, momentum, change))
 
 
-def decoupled(csi: CSI, design: Design, arrived: Tensor) -> Design:
+def decoupled(csi: CSI, design: Design, arrived: Tensor) -> tuple[Design, Tensor]:
     """W ← WQ, with a unitary Q that brings each user's G = WᴴĤᴴJ⁻¹ĤW nearer to diagonal.
 
     That changes no covariance and no log-det rate. Once G is diagonal, a user's streams do not
     disturb each other, and their rates add up to the log-det rate. Q is the Cayley transform of
     all pairs' Jacobi angles at once; the angles are damped, so that they are smooth at a tie.
+    Also returns the arrivals of the new unit beams.
     """
     amplitude = linalg.sqrt(design.power)
-    arrived = arrived * amplitude.flatten(-3)[..., None, None, None, :]
-    signal = links.wanted(arrived)
-    covariance = links.interference_covariance(arrived, links.noise_and_error(csi, design.power))
+    sent = arrived * amplitude.flatten(-3)[..., None, None, None, :]
+    signal = links.wanted(sent)
+    covariance = links.interference_covariance(sent, links.noise_and_error(csi, design.power))
     link = signal.mH @ linalg.solve(covariance, signal)
     sinr = linalg.diagonal(link)
     scale = (1 + sinr[..., None, :] + sinr[..., :, None]).reciprocal()  # Squares would overflow.
     link, gap = link * scale, (sinr[..., None, :] - sinr[..., :, None]) * scale
     angles = link * linalg.divide(gap, gap * gap + linalg.abs2(link) + scale * scale + 1e-6)
     half = linalg.add_identity(angles / 2, 1.0)
-    beams = (design.inner * amplitude[..., None, :]) @ linalg.solve(half.mH @ half, half @ half)
-    power = linalg.abs2(beams).sum(-2)
+    mixture = amplitude[..., None] * linalg.solve(half.mH @ half, half @ half)
+    power = linalg.abs2(design.inner @ mixture).sum(-2)
     silent = (power <= linalg.negligible(power))[..., None, :]
-    return design.replace(
-        inner=torch.where(silent, design.inner, linalg.normalize(beams)), power=power
-    )
+    mixture = mixture * linalg.as_divisor(power).rsqrt()[..., None, :]
+    mixture = torch.where(silent, linalg.eye(power.shape[-1], mixture), mixture)
+    by_user = arrived.unflatten(-1, power.shape[-3:])
+    arrived = torch.einsum("...bkncjs,...cjst->...bkncjt", by_user, mixture).flatten(-3)
+    return design.replace(inner=design.inner @ mixture, power=power), arrived

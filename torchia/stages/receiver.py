@@ -43,8 +43,8 @@ class MMSEReceiver(nn.Module):
         csi, state = csi.whitened(), state_of(design)
         arrived = links.arrivals_of(csi, design)
         if self.decouple and design.power.shape[-1] > 1 and state.group_size == 1:
-            design = with_state(decoupled(csi, design, arrived), arrived=None)
-            arrived = links.arrivals_of(csi, design)
+            design, arrived = decoupled(csi, design, arrived)
+            design = design if state.arrived is None else with_state(design, arrived=arrived)
         combiner = assumed = links.mmse_combiner(csi, arrived, design.power)
         gain, price = price_through(csi, design, arrived, combiner)
         if not state.final:
