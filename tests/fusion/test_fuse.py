@@ -7,7 +7,7 @@ from helpers import efficiency
 import torchia
 from torchia import FDPMReceiver, Pipeline, baselines, fuse, problem
 from torchia.channels import Rayleigh
-from torchia.fusion import compiler, executable
+from torchia.fusion import compiler, executable, fused
 
 SMALL = Rayleigh(cells=2, users=2, transmit_antennas=4)
 
@@ -17,18 +17,25 @@ def assert_same(a, b, tolerance=1e-7):
         torch.testing.assert_close(getattr(a, name), getattr(b, name), atol=tolerance, rtol=0)
 
 
+def short_paper():
+    pipeline = Pipeline.paper(rounds=1, receiver=FDPMReceiver(4))
+    pipeline.outer = torchia.GrassmannTracker(steps=2, gate=0.08)
+    return pipeline
+
+
 METHODS = {
-    "priced_outer": lambda: Pipeline.priced(rounds=2, outer_dim=3, streams=[[2, 0], [1, 2]]),
-    "paper": lambda: Pipeline.paper(rounds=1, receiver=FDPMReceiver(8)),
+    "priced_outer": lambda: Pipeline.priced(rounds=1, outer_dim=3, streams=[[2, 0], [1, 2]]),
+    "paper": lambda: short_paper(),
     "learned": lambda: Pipeline.pretrained(rounds=3, objective="rate"),
-    "wmmse_in_blocks": lambda: baselines.WMMSE(rounds=21),
+    "wmmse_in_stretches": lambda: baselines.WMMSE(rounds=3),
 }
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", METHODS)
 @torch.no_grad()
-def test_fused_equals_eager(name, compiled):
+def test_fused_equals_eager(name, compiled, monkeypatch):
+    monkeypatch.setattr(fused, "STRETCH", 2)
     csi, method = SMALL.draw(11, seed=0, dtype=torch.cdouble).csi, METHODS[name]()
     csi.h[3], csi.h[4, 0, 0] = 0, 0
     assert_same(fuse(method)(csi), method(csi), 1e-6)

@@ -51,7 +51,9 @@ INLINE void transpose(R* rows) {
   }
 }
 
-INLINE R combine(int mark, R a, R b) { return mark == SUM ? a + b : mark == LEAST ? min(a, b) : max(a, b); }
+INLINE R combine(int mark, R a, R b) {
+  return mark == SUM ? a + b : mark == LEAST ? min(a, b) : max(a, b);
+}
 
 // Gives each lane the reduction over its group of `width` lanes.
 template <int step = 1>
@@ -146,7 +148,8 @@ class Worker {
   }
 
   void reduce_over_band(int mark, int64_t slot, int64_t size) {
-    R neutral = mark == SUM ? ZERO : mark == LEAST ? HUGE_R : -HUGE_R, *mine = partial(number), place;
+    R neutral = mark == SUM ? ZERO : mark == LEAST ? HUGE_R : -HUGE_R;
+    R *mine = partial(number), place;
     for (int lane = 0; lane < LANES; ++lane) place[lane] = lane & (job.width - 1);
     for (int64_t k = 0; k < size; ++k) mine[k] = neutral;
     for (int64_t index = member; index < blocks; index += crew) {
@@ -160,7 +163,8 @@ class Worker {
     }
     for (int64_t k = 0; k < size; ++k) {
       R total = partial(first_member)[k];
-      for (int64_t other = 1; other < crew; ++other) total = combine(mark, total, partial(other)[k]);
+      for (int64_t other = 1; other < crew; ++other)
+        total = combine(mark, total, partial(other)[k]);
       total = across_lanes(mark, total, job.width);
       for (int64_t index = member; index < blocks; index += crew) block(index)[slot + k] = total;
     }
@@ -193,7 +197,8 @@ class Worker {
 
   void work() {
     for (int64_t turn = 0;; ++turn) {
-      int64_t team = job.together ? turn : __atomic_fetch_add(&meeting.next_team, 1, __ATOMIC_RELAXED);
+      int64_t team =
+          job.together ? turn : __atomic_fetch_add(&meeting.next_team, 1, __ATOMIC_RELAXED);
       if (team * LANES >= job.networks * job.width) return;
       run_team(team);
     }
@@ -205,8 +210,8 @@ static void* work(void* meeting) {
   return nullptr;
 }
 
-// PyTorch's own threads spin for milliseconds after each of its operations, and would take the cores
-// from new ones. So they do the work, where the process has them.
+// PyTorch's own threads spin for milliseconds after each of its operations, and would take the
+// cores from new ones. So they do the work, where the process has them.
 #ifdef __linux__
 extern "C" __attribute__((weak)) void GOMP_parallel(void (*)(void*), void*, unsigned, unsigned);
 extern "C" __attribute__((weak)) int omp_get_num_threads();

@@ -56,7 +56,9 @@ class Fused(nn.Module):
         if _keeps_the_call(self.method):  # As inputs, they need no new program when given later.
             given = {"max_power": self.method.max_power, "weights": self.method.weights} | given
         inputs = _as_inputs(csi, given)
-        if isinstance(design, Design):
+        if isinstance(design, Design) and not (
+            design.inner.is_cpu and design.inner.dtype == csi.h.dtype
+        ):
             design = design.to(csi.h.device, csi.h.dtype)
         # The method itself explains a mismatch; and a caller's generator has state to advance.
         if inputs is None or "generator" in given:

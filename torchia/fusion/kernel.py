@@ -86,21 +86,22 @@ class Kernel:
     def __call__(self, layout: Layout, inputs: Sequence[Tensor]) -> list[Tensor]:
         """The leaves of the result."""
         assert self._executable is not None
-        networks, dense = len(inputs[-1]), [self._in_slots(tensor) for tensor in inputs]
+        networks, real = len(inputs[-1]), self._dtype
+        dense = [self._in_slots(tensor) for tensor in inputs]
         outputs = [
-            torch.empty(
-                networks, *shape, dtype=kind if kind.is_complex else self._dtype, device="cpu"
-            )
+            torch.empty((networks, *shape), dtype=kind if kind.is_complex else real, device="cpu")
             for shape, kind in self._outputs
         ]
         self._executable(layout, networks, dense[: self._shared], dense[self._shared :], outputs)
-        return [output.to(dtype) for output, (_, dtype) in zip(outputs, self._outputs, strict=True)]
+        pairs = zip(outputs, self._outputs, strict=True)
+        return [x if x.dtype is kind else x.to(kind) for x, (_, kind) in pairs]
 
     def pack(self, leaves: Sequence[Tensor]) -> Any:
         return self._result.fill(leaves)
 
     def _in_slots(self, tensor: Tensor) -> Tensor:
-        tensor = tensor.resolve_conj() if tensor.is_complex() else tensor.to(self._dtype)
+        if tensor.dtype is not self._dtype:
+            tensor = tensor.resolve_conj() if tensor.is_complex() else tensor.to(self._dtype)
         return tensor.resolve_neg().contiguous()
 
     def _trace(self, inputs: Sequence[Tensor], registers: int) -> _Traced:

@@ -60,6 +60,13 @@ def pure(code: Code) -> Code:
     return code
 
 
+def plain(argument: Any) -> str:
+    """Stands for an argument that is no tensor, and that a trace therefore freezes."""
+    if type(argument) not in _PLAIN:
+        raise Unsupported(f"an argument is a {type(argument).__name__}, whose state it cannot see")
+    return repr(argument)
+
+
 class Description:
     """What a module's trace depends on. It raises `Unsupported` if that cannot be known.
 
@@ -90,11 +97,11 @@ class Description:
         self._seen[id(module)], name = path, type(module).__name__
         if internals.has_hooks(module):
             raise Unsupported(f"{name} has a hook")
-        parts = [self._class(type(module))]
+        parts: list[Any] = [self._class(type(module))]
         for key, value in vars(module).items():
             if key not in internals.MODULE_FIELDS:
-                plain = type(value) in _PLAIN
-                parts.append((key, value if plain else self._value(value, f"{name}.{key}")))
+                is_plain = type(value) in _PLAIN
+                parts += key, value if is_plain else self._value(value, f"{name}.{key}")
         tensors, children = internals.members(module)
         for key, tensor in tensors.items():
             if tensor is not None:

@@ -135,7 +135,8 @@ static void diagonalise(R* d, R* e, R* z) {
         Mask active = all(i) < end;
         R f = sine * e[i], b = cosine * e[i], square = f * f + g * g, r = sqrt(square);
         Mask turns = active & (square > TINY / EPSILON);
-        R inverse = ONE / r, s = select(turns, f * inverse, ZERO), c = select(turns, g * inverse, ONE);
+        R inverse = ONE / r;
+        R s = select(turns, f * inverse, ZERO), c = select(turns, g * inverse, ONE);
         e[i + 1] = select(active, select(all(i + 1) < end, select(turns, r, g), ZERO), e[i + 1]);
         R below = d[i + 1] - p, mixed = (d[i] - below) * s + Scalar(2) * c * b;
         p = select(active, s * mixed, p), d[i + 1] = below + p;
@@ -184,7 +185,8 @@ static void eigh(const T* matrix, T* vectors, R* values, T* a, R* z) {
       T along[tile];
       UNROLLED for (int t = 0; t < tile; ++t) along[t] = ZERO;
       for (int i = k + 1; i < n; ++i)
-        UNROLLED for (int t = 0; t < tile; ++t) add_product(along[t], conj(a[k * n + i]), x[t * n + i]);
+        UNROLLED for (int t = 0; t < tile; ++t)
+          add_product(along[t], conj(a[k * n + i]), x[t * n + i]);
       UNROLLED for (int t = 0; t < tile; ++t) along[t] = neg(along[t] * tau[k]);
       for (int i = k + 1; i < n; ++i)
         UNROLLED for (int t = 0; t < tile; ++t) add_product(x[t * n + i], along[t], a[k * n + i]);

@@ -15,7 +15,7 @@ from torchia.fusion.executable import Layout
 from torchia.fusion.fingerprint import code_fingerprint
 from torchia.fusion.kernel import Band, Blank, Kernel, tensors_of
 from torchia.fusion.loops import TooBig, Unsupported
-from torchia.fusion.purity import Description
+from torchia.fusion.purity import Description, plain
 from torchia.network.csi import CSI
 
 
@@ -48,24 +48,25 @@ class Vectorizer:
     ) -> Callable[[], Any] | None:
         leaves, structure = pytree.tree_flatten(arguments)
         tensors = [leaf for leaf in leaves if isinstance(leaf, Tensor)]
-        networks, rank = math.prod(batch), len(batch)
+        batch, networks, rank = tuple(batch), math.prod(batch), len(batch)
         if not networks or not _suit_lanes(tensors):
             return None
-        if any(tensor.shape[:rank] != tuple(batch) for tensor in tensors):
+        if any(tensor.shape[:rank] != batch for tensor in tensors):
             raise Unsupported("one of its arguments lacks the batch axes")
-        forms = [(x.shape[rank:], x.dtype) if isinstance(x, Tensor) else x for x in leaves]
-        described = Description(module, pytree.tree_unflatten(forms, structure))
+        described = Description(module)
         if not _suit_lanes(list(described.live.values())):
             return None
         parts = frozenset(described.classes)
         if parts in self._stateful:  # Its settings differ in every call, and so would its plan.
             return None
-        key = described.settings, torch.get_default_dtype()
-        if key not in self._plans:
-            self._plans[key] = _Plan(module, described, arguments, self._fallback)
-        plan = self._plans[key]
+        forms = [(x.shape[rank:], x.dtype) if isinstance(x, Tensor) else plain(x) for x in leaves]
+        key = described.settings, structure, *forms, torch.get_default_dtype()
+        plan = self._plans.get(key)
+        if plan is None:
+            described = Description(module, pytree.tree_unflatten(forms, structure))
+            plan = self._plans[key] = _Plan(module, described, arguments, self._fallback)
         inputs = [x.to(plan.dtype) if x.is_floating_point() else x for x in described.live.values()]
-        inputs += [tensor.reshape(networks, *tensor.shape[rank:]) for tensor in tensors]
+        inputs += [x if rank == 1 else x.reshape(networks, *x.shape[rank:]) for x in tensors]
         try:
             layout = plan.layout(plan.forward, inputs)
         except _Stateful:
@@ -77,7 +78,9 @@ class Vectorizer:
                 outputs = _Differentiable.apply(plan, layout, *inputs)
             else:
                 outputs = plan.forward(layout, inputs)
-            return plan.forward.pack([x.view((*batch, *x.shape[1:])) for x in outputs])
+            return plan.forward.pack(
+                [x if rank == 1 else x.view((*batch, *x.shape[1:])) for x in outputs]
+            )
 
         return None if layout is None else lambda: run(layout)
 
