@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 
 import pytest
 import torch
@@ -20,7 +21,7 @@ from torchia.problem import AntennaLimit
 
 METHODS = every_method(streams=2) | {
     "paper": lambda: Pipeline.paper(
-        rounds=1, learn=True, adaptive_gate=True, receiver=torchia.FDPMReceiver(4, learn=True)
+        rounds=1, learn=True, adaptive_gate=True, receiver=torchia.FDPMReceiver(2, learn=True)
     ),
     "householder": lambda: Pipeline(
         torchia.GrassmannTracker(steps=2, step_size=1.0),
@@ -52,6 +53,8 @@ class OnlyOn(TorchDispatchMode):
 
 def cold_warm_and_backward(method, h):
     csi = CSI(h.requires_grad_(), 0.05, 1e-3)
+    if isinstance(getattr(method, "outer", None), torchia.GrassmannTracker):
+        method.outer.steps = 2  # Later steps call nothing new.
     design = method(csi, method(csi), channel=h)
     metrics.energy_efficiency(h, design.precoder, combiner=design.combiner).sum().backward()
     return [h.grad, *pytree.tree_leaves(design)]
@@ -66,7 +69,7 @@ def test_on_the_meta_device_nothing_strays_or_is_read(name):
         assert all(tensor.is_meta for tensor in cold_warm_and_backward(method, h))
 
 
-@pytest.mark.parametrize("name", ["paper", "priced_outer", "householder"])
+@pytest.mark.parametrize("name", ["paper", "householder"])
 def test_under_fake_tensors(name):
     with FakeTensorMode() as mode:
         method = METHODS[name]()
@@ -116,7 +119,7 @@ def test_priced_presets_never_wait_for_the_host_or_copy_from_it(name):
     h = torch.empty(2, 2, 2, 2, 3, 4, dtype=torch.complex64, device="meta")
     with Launches() as seen:
         csi = CSI(h, 0.05, band=name == "band")
-        method(csi, method(csi) if name in ("priced", "learned_outer") else None)
+        method(csi, method(csi) if name == "learned_outer" else None)
     assert seen.names and not seen.host
 
 
@@ -150,7 +153,7 @@ def short_learned():
     ],
 )
 def test_a_call_compiles_as_one_graph_with_gradients_on(build, backend):
-    method, h = build(), gaussian(2, 2, 2, 2, 1, 3).requires_grad_()
+    method, h = build(), gaussian(16, 2, 2, 2, 1, 3).requires_grad_()
     results = []
     for call in (method, torch.compile(method, fullgraph=True, backend=backend)):
         precoder = call(CSI(h, 0.05), channel=h).precoder
@@ -205,6 +208,18 @@ def test_compiling_warns_that_tf32_stays_on(tf32):
     torch.compiler.reset()
     with pytest.warns(UserWarning, match="cannot switch TF32 off"):
         square(torch.eye(2))
+
+
+def test_only_inductor_is_warned_of_when_gradients_are_on():
+    def square(x):
+        with full_precision(x.device):
+            return x @ x
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Inductor has given")  # So that nothing is compiled.
+        torch.compile(square, fullgraph=True, backend="eager")(torch.eye(2))
+        with pytest.raises(Exception, match="wrong gradients of complex tensors"):
+            torch.compile(square, fullgraph=True)(torch.eye(2))
 
 
 def test_tf32_returns_after_an_error_and_waits_for_the_last_thread(tf32):

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 from torch.utils import _pytree as pytree
 
-from torchia.methods.inductor import drop_unsound_rules
+from torchia.methods.inductor import avoid_known_faults
 from torchia.network.tree import Tree
 
 _BACKENDS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
@@ -113,7 +113,7 @@ def _prepare_compiler() -> None:
             "call torch.set_float32_matmul_precision('highest')",
             stacklevel=1,
         )
-    drop_unsound_rules()
+    avoid_known_faults()
 
 
 # The mark of torch.compiler.assume_constant_result, which would take seconds to import.
