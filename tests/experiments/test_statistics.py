@@ -100,6 +100,14 @@ def test_the_figures_of_users_are_those_of_their_rates_over_a_band(rows):
     assert percentile.ci_high - percentile.ci_low == pytest.approx(high - low, rel=0.3)
 
 
+def test_a_method_without_least_rates_is_judged_by_its_rates(rows):
+    methods = [Contender("rzf", reference=True)]
+    [row] = rows(methods=methods, metrics=["feasible"], min_rate=1.0, draws=8)
+    csi = Rayleigh().draw(8, generator_for(0, 0)).csi
+    share = (metrics.rate(csi.h, RZF()(csi).precoder) >= 0.98).double().mean().item()
+    assert 0 < share < 1 and row.mean == pytest.approx(share)
+
+
 def test_the_interval_of_time_is_over_repeated_timings(rows, monkeypatch):
     seconds = [0.3, 0.1, 0.2, 0.5, 0.4]
     clock = iter([reading for length in seconds for reading in (0.0, length)])

@@ -4,13 +4,11 @@ import numpy as np
 from torch import Tensor
 
 from torchia.experiments.chunks import Figures
-from torchia.experiments.figures_of_merit import SOME_RATE
+from torchia.experiments.figures_of_merit import NEARLY, SOME_RATE
 from torchia.experiments.options import MethodOptions, arguments_for
 from torchia.files.layout import Channels
 from torchia.network.records import Design
 
-NEARLY = 0.98
-"""The share of the least rate that counts as meeting it."""
 MOST_NAMED = 5
 
 
@@ -30,7 +28,7 @@ def summarize(
     if "limits" in arguments_for(options):
         lines["loudest antenna"] = f"{figures.antenna_power.max():.4g} W"
     if figures.present.any():
-        lines |= _of_users(figures) | _of_targets(channels, design, figures, options.min_rate)
+        lines |= _of_users(figures) | _of_targets(name, channels, design, figures, options.min_rate)
     count = csi.batch_shape.numel()
     title = f"{name} on {count:,} network{'s' * (count > 1)} ({sizes}); means on the estimate:"
     return "\n".join([title, *(f"  {label:18} {text}" for label, text in lines.items())])
@@ -47,21 +45,19 @@ def _of_users(figures: Figures) -> dict[str, str]:
 
 
 def _of_targets(
-    channels: Channels, design: Design, figures: Figures, min_rate: float | None
+    name: str, channels: Channels, design: Design, figures: Figures, min_rate: float | None
 ) -> dict[str, str]:
-    if not min_rate:
-        if design.feasible is None:
-            return {}
-        return {
-            "SLNR target met": f"{design.feasible[figures.present].double().mean():.1%} of users"
-        }
-    missed = figures.user_rates < NEARLY * min_rate
+    if not min_rate and design.feasible is None:
+        return {}
+    missed = figures.user_rates < NEARLY * (min_rate or 0.0)
     if design.feasible is not None:
         missed |= ~design.feasible
     # A user without any channel misses it too, though an empty seat does not.
     seated = channels.user_index >= 0
     missed &= seated
-    lines = {"min_rate met": f"{1 - missed[seated].double().mean():.1%} of users"}
+    # Without the flag, the target is the method's own: the paper's SLNR, or a stored least rate.
+    label = "min_rate met" if min_rate else "SLNR target met" if name == "paper" else "target met"
+    lines = {label: f"{1 - missed[seated].double().mean():.1%} of users"}
     if missed.any():
         lines["missed by"] = _named(missed, channels.user_index)
     return lines

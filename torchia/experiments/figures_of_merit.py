@@ -19,6 +19,8 @@ from torchia.problem.objectives import as_objective
 
 SOME_RATE = 0.01
 """The bit/s/Hz from which a user counts as served."""
+NEARLY = 0.98
+"""The share of a least rate that counts as meeting it."""
 NO_RATE = 1e-9
 """What a user without a rate counts as in a geometric mean."""
 
@@ -33,6 +35,7 @@ class Outcome:
     error_radius: float = 0.0
     objective: str | Objective = "ee"
     weights: Tensor | None = None
+    min_rate: float | None = None
 
     @functools.cached_property
     def user_rates(self) -> Tensor:
@@ -98,9 +101,14 @@ class Outcome:
         return objective.measure(truth, self.design.precoder, weights)
 
     def feasible_share(self) -> Tensor:
-        if self.design.feasible is None:
+        """As the method reports it. One that reports nothing is judged on the estimate too."""
+        if self.design.feasible is not None:
+            return self._mean_over_users(self.design.feasible, empty=1.0)
+        if self.min_rate is None:
             return torch.full((len(self.draw.channel),), torch.nan)
-        return self._mean_over_users(self.design.feasible, empty=1.0)
+        csi = self.draw.csi
+        rates = metrics.rate(csi.h, self.design.precoder, csi.noise_power, band=csi.band)
+        return self._mean_over_users(rates >= NEARLY * self.min_rate, empty=1.0)
 
     def updated(self) -> Tensor:
         """Whether each cell's outer beamformer moved, ``[n, B]``. With no gate, always."""

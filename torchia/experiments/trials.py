@@ -88,7 +88,7 @@ class Trials:
         if weights is not None and not methods.takes_user_weights(name, built[key]):
             weights, unheard = None, [*unheard, "user_weights"]
         if unheard and not contender.reference:
-            message = f"{contender.name} runs without {', '.join(unheard)}, which {name} has not"
+            message = f"{name} has no {', '.join(unheard)}, so {contender.name!r} runs without"
             warnings.warn(message, stacklevel=1)
         return Entrant(contender, built[key], (shared | options)["max_power"], weights)
 
@@ -117,7 +117,8 @@ class Trials:
 
     def _measure(self, draw: Draw, design: Design, weights: Tensor | None) -> dict[str, Tensor]:
         sweep, objective = self.sweep, methods.named_objective(self.sweep.objective or "ee")
-        outcome = Outcome(draw, design, sweep.power_model, sweep.error_radius, objective, weights)
+        problem = (objective, weights, sweep.min_rate)
+        outcome = Outcome(draw, design, sweep.power_model, sweep.error_radius, *problem)
         measures = {name: FIGURES[name].measure for name in sweep.metrics}
         figures = {name: measure(outcome) for name, measure in measures.items() if measure}
         if any(name in OF_USERS for name in sweep.metrics):

@@ -115,7 +115,8 @@ def load_named(
     """A stored method, given the class or function that the user has named for it.
 
     A class that the file holds is built with its stored arguments, as are the other classes of its
-    module. Anything else is called to make a module, which then takes the stored tensors.
+    module. Anything else is called to make a module, which then takes the stored tensors. An
+    objective or a limit among the settings names its class too.
     """
     stored = read(path)
     settings = {name: value for name, value in settings.items() if value is not None}
@@ -123,7 +124,11 @@ def load_named(
     if factory is not None and not (inspect.isclass(factory) and factory.__name__ in names):
         taken = inspect.signature(factory).parameters
         return fill(factory(**{k: v for k, v in settings.items() if k in taken}), stored, path)
-    classes = descriptions.classes_beside(factory)
+    given = [type(x) for x in (settings.get("objective"), *settings.get("limits", ()))]
+    own = [
+        kind for kind in given if kind.__module__.partition(".")[0] not in ("builtins", "torchia")
+    ]
+    classes = [kind for named in (factory, *own) for kind in descriptions.classes_beside(named)]
     # Commands always give these two, which a user's module may take in its call or not at all.
     unused = {"max_power", "streams"} - descriptions.argument_names(stored.description)
     problem = {name: settings[name] for name in (settings.keys() & SETTINGS) - unused}
