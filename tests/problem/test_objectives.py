@@ -135,3 +135,29 @@ def test_the_values_are_the_textbook_ones():
 def test_a_bad_problem_is_named(build, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build(**options)
+
+
+class LogRate(Objective):
+    def value(self, performance):
+        return (performance.weights * performance.rates.log()).sum((-2, -1))
+
+
+def test_a_sum_of_logarithms_is_proportional_fairness_also_with_an_empty_seat():
+    h = gaussian(4, 2, 3, 2, 1, 3)
+    h[:, 1, 2] = 0
+    csi, fair = CSI(h, noise_power=0.1), ProportionalFair()
+    with torch.no_grad():
+        own, named = (Pipeline.priced(rounds=10, objective=x)(csi) for x in (LogRate(), fair))
+    precoder = own.precoder.requires_grad_()
+    value = LogRate().measure(csi, precoder)
+    torch.testing.assert_close((value / 5).exp(), fair.measure(csi, named.precoder), **LOOSE)
+    assert torch.autograd.grad(value.sum(), precoder)[0].isfinite().all()
+
+
+def test_an_objective_must_keep_the_networks_apart():
+    class Total(Objective):
+        def value(self, performance):
+            return performance.rates.sum()
+
+    with pytest.raises(ValueError, match="one figure for each network"):
+        Pipeline.priced(rounds=1, objective=Total())(CSI(gaussian(4, 1, 2, 1, 1, 3)))

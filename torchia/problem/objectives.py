@@ -18,6 +18,8 @@ from torchia.network.csi import CSI, antenna_count, with_band_axis, without_band
 STARVED = 1e-6
 """The share of the mean rate at which a rate, or of the mean worth at which a worth, is held."""
 LARGEST_STEP = 50.0
+NO_RATE = 1e-9
+"""The bit/s/Hz that an objective of one's own sees in place of zero, so that it may take a log."""
 
 
 class Performance(NamedTuple):
@@ -100,7 +102,7 @@ class Objective:
         weights = with_band_axis(csi, checks.expand_real(weights, rates.shape, rates, "weights"))
         weights = mean_one(weights * csi.band_max(links.reachable(csi.whitened().h)))
         rates, radiated = with_band_axis(csi, rates), with_band_axis(csi, radiated)
-        value = self.value(Performance(rates, radiated, weights, antenna_count(csi)))
+        value = value_of(self, Performance(rates, radiated, weights, antenna_count(csi)))
         return without_band_axis(csi, value)
 
 
@@ -223,6 +225,19 @@ def as_objective(objective: ObjectiveLike, power_model: PowerModel | None = None
     if power_model not in (None, PowerModel(), own):
         raise ValueError("power_model applies to the name 'ee': give it to the objective instead")
     return objective
+
+
+def value_of(objective: Objective, performance: Performance) -> Tensor:
+    """``objective.value``, where an empty seat or a silent user cannot make a user's own NaN."""
+    if type(objective) not in OBJECTIVES.values():
+        performance = performance._replace(rates=performance.rates.clamp(min=NO_RATE))
+    value = objective.value(performance)
+    if value.shape != performance.rates.shape[:-2]:
+        raise ValueError(
+            f"{type(objective).__name__}.value must give one figure for each network, but turns "
+            f"rates {list(performance.rates.shape)} into {list(value.shape)}: reduce axes (-2, -1)"
+        )
+    return value
 
 
 def performance_of(csi: CSI, nats: Tensor, power: Tensor, weights: Tensor) -> Performance:

@@ -23,6 +23,7 @@ from torchia.problem.objectives import (
     mean_one,
     nats_per_bit,
     performance_of,
+    value_of,
 )
 
 
@@ -109,7 +110,7 @@ class Problem:
         else:
             nats = (gain * design.power).log1p()[..., 0]
             performance = performance_of(csi, nats, design.power, state_of(design).weight)
-        value = without_band_axis(csi, self.objective.value(performance))
+        value = without_band_axis(csi, value_of(self.objective, performance))
         design, state = with_state(design, arrived=None), state_of(design)
         if state.min_rate is None:
             return Candidate(design, value, None)
