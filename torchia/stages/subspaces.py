@@ -49,7 +49,10 @@ def statistical_matrix(csi: CSI, design: Design, *, priced: bool) -> Tensor:
     There C = I + (P_T/Kd)·Σ_others R, and each user's term is scaled to a trace of its weight.
     """
     if csi.covariance is None:
-        raise ValueError("a statistical outer stage needs CSI(h, covariance=...)")
+        raise ValueError(
+            "a statistical outer stage needs CSI(h, covariance=...), or an array named covariance "
+            "in the channel's file"
+        )
     covariance, state = csi.covariance, state_of(design)
     if csi.antennas is not None:
         live = live_antennas(csi)[..., None, None, :, :]
