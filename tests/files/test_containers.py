@@ -1,6 +1,7 @@
 """Cells, structs, lists and objects, and which array in them is taken for the channel."""
 
 import argparse
+import collections
 import io
 import pickle
 import struct
@@ -14,6 +15,7 @@ import torch
 from helpers import gaussian
 
 from torchia import read_channels
+from torchia.channels import Rayleigh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -285,3 +287,52 @@ def test_hdf5_attributes_give_the_noise(owner, tmp_path):
     csi = read_channels(tmp_path / "a.h5", axes="user tx").csi
     assert csi.noise_power[0].tolist() == pytest.approx([0.1] * 4)
     assert csi.error_variance.flatten().tolist() == [0, 1, 2, 3]
+
+
+def test_an_unused_error_variance_is_pointed_out(npz):
+    with pytest.warns(UserWarning, match="taken as exact, and err_var .* is not used"):
+        rows(npz(H=ROWS, err_var=0.1))
+    rows(npz(H=ROWS, err_var=0.0))
+
+
+@pytest.mark.parametrize("subbands", [1, 3])
+def test_a_saved_csi_or_draw_is_read_whole(subbands, tmp_path):
+    draw = Rayleigh(error=0.1, subbands=subbands).draw(2, seed=0)
+    saved = draw.csi.replace(noise_power=0.5, antennas=[8, 4, 6])
+    for content in (saved, draw._replace(csi=saved), [saved[0], saved[1]]):
+        torch.save(content, tmp_path / "a.pt")
+        csi = read_channels(tmp_path / "a.pt").csi
+        assert csi.band == saved.band
+        for name in ("h", "error_variance", "noise_power", "antennas"):
+            assert torch.equal(getattr(csi, name), getattr(saved, name))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"H": torch.from_numpy(H)[:, 0, 0]},
+        torch.from_numpy(ROWS.conj()).conj(),
+        collections.defaultdict(list, H=list(ROWS)),
+        dict(enumerate(ROWS)),
+        {"H": dict(enumerate(ROWS, 1))},
+    ],
+)
+def test_pickled_tensors_and_other_dictionaries(content, tmp_path):
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(content))
+    np.testing.assert_array_equal(rows(tmp_path / "a.pkl"), ROWS)
+
+
+def test_numbered_members_of_a_group_stack_in_the_order_of_their_numbers(tmp_path):
+    users = gaussian(12, 5).numpy()
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update({f"H/{index}": row for index, row in enumerate(users)})
+    np.testing.assert_array_equal(rows(tmp_path / "a.h5"), users)
+    one = read_channels(tmp_path / "a.h5", key="H/10", axes="tx").csi.h
+    np.testing.assert_array_equal(one.flatten(), users[10])
+
+
+def test_a_matlab_vector_beside_the_channel_may_be_a_row_or_a_column(tmp_path):
+    noise = np.array([[1.0], [2.0], [3.0]])
+    scipy.io.savemat(tmp_path / "a.mat", {"H": H[:, 0], "noise_power": noise})
+    csi = read_channels(tmp_path / "a.mat", axes="batch user tx").csi
+    assert csi.noise_power[:, 0].tolist() == [[1, 2, 3]] * 4

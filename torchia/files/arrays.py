@@ -49,9 +49,10 @@ class Arrays:
         self.path = checks.existing_file(path)
         with self._explaining():
             content = _lister(self.path)(self.path)
-            self.is_sole = not isinstance(content, dict)
+            whole = tree.stacked(content)
+            self.is_sole = not isinstance(content, dict) or isinstance(whole, Entry)
             self._tree: Node = {SOLE_NAME: content} if self.is_sole else content
-            found = dict(tree.leaves(tree.stacked(self._tree)))
+            found = dict(tree.leaves(whole, SOLE_NAME if self.is_sole else ""))
         self.entries = {name: x for name, x in found.items() if isinstance(x, Entry)}
         self.unopened = {name: x for name, x in found.items() if isinstance(x, Unopened)}
 

@@ -15,7 +15,8 @@ from torchia.files.formats.tree import Entry
 from torchia.metrics import dbm_to_watts
 
 DELAYS = ("tau", "delays", "delay")
-NOISE_LIKE = re.compile(r"(^|/)(noise\w*|sigma_?(2|sq\w*|n\w*)?|n0|no)$", re.I)
+NOISE_LIKE = re.compile(r"(^|/)(noise\w*|sigma_?(2|sq\w*|n\w*)?|n0|no|n_?var)$", re.I)
+ERROR_LIKE = re.compile(r"(^|/)(err(or)?_?var\w*|sigma_?2?_?e(rr\w*)?_?2?)$", re.I)
 
 
 class Beside:
@@ -27,20 +28,17 @@ class Beside:
 
     def error_variance(self) -> Tensor | float:
         values = self._aligned("error_variance", "error_variance")
-        return 0.0 if values is None else values
+        if values is not None:
+            return values
+        self._point_out(ERROR_LIKE, "error_variance", 0, "the estimate is taken as exact")
+        return 0.0
 
     def noise_power(self) -> Tensor | float:
         if (watts := self._aligned("noise_power", "noise_power")) is not None:
             return watts
         if (dbm := self._aligned("noise_power_dbm", "noise_power")) is not None:
             return dbm_to_watts(dbm.double())
-        for name in filter(NOISE_LIKE.search, self.arrays.entries):
-            if math.prod(self.arrays.entries[name].shape) != 1 or self.arrays.load(name) != 1:
-                warnings.warn(
-                    f"the noise is taken as 1 W, and {name} in {self.arrays.path} is not used: "
-                    "give --noise_power, or name the array noise_power or noise_power_dbm",
-                    stacklevel=4,
-                )
+        self._point_out(NOISE_LIKE, "noise_power", 1, "the noise is taken as 1 W")
         return 1.0
 
     def covariance(self) -> Tensor | None:
@@ -100,7 +98,7 @@ class Beside:
         if values.numel() == 1:
             return values.reshape(())
         wanted = layout.shape_beside(quantity, self.names, self.shape)
-        if values.ndim == len(wanted):
+        if values.ndim == len(wanted) and named.broadcasts(values.shape, wanted):
             return values
         lacking = (*layout.SHARED_ACROSS[quantity], "part", "path")
         names = named.without(lacking, self.names, self.shape)[0]
@@ -114,6 +112,16 @@ class Beside:
                 f"{name} of shape {list(values.shape)} fits {wanted} in two ways: store it in full"
             )
         return values.reshape(fitting[0]) if fitting else values
+
+    def _point_out(self, like: re.Pattern[str], quantity: str, default: int, effect: str) -> None:
+        """Warn of each array that sounds like a quantity for which the default is taken."""
+        for name in filter(like.search, self.arrays.entries):
+            if math.prod(self.arrays.entries[name].shape) != 1 or self.arrays.load(name) != default:
+                warnings.warn(
+                    f"{effect}, and {name} in {self.arrays.path} is not used: give --{quantity}, "
+                    f"or store it as {quantity} beside {self.key}",
+                    stacklevel=5,
+                )
 
     def _pass_over(self, quantity: str, fault: str) -> None:
         name = self.used.pop(quantity)
@@ -132,6 +140,8 @@ def _readings(
     readings = {(*ones, *shape)[len(shape) :]}
     if matlab:
         readings.add((*shape, *ones)[:count])
+        if len(shape) == count == 2 and 1 in shape:  # A row and a column are both vectors.
+            readings.add(tuple(reversed(shape)))
     if "freq" in names and len(shape) == count - 1:
         place = names.index("freq")
         readings.add((*shape[:place], 1, *shape[place:]))

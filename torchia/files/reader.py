@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torch import Tensor
@@ -124,6 +124,9 @@ def _read(
     has_parts = any("part" in group for group in named.parse(options.axes or ""))
     arrays = Arrays(path)
     key, entry = choose_channel(arrays, options.key, lambda x: _fits(x, options), has_parts)
+    if entry.band and options.axes is None:
+        leading = ["batch"] * (len(entry.shape) - len(layout.BAND_AXES))
+        options = replace(options, axes=" ".join([*leading, *layout.BAND_AXES]))
     stored_shape = _full_shape(entry, options.axes)
     names, shape = named.resolve(options.axes, stored_shape, options.sizes, f"{key} in {path}")
     h = arrays.load(key, entry)

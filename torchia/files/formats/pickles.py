@@ -4,6 +4,7 @@ Every class or function in the file, NumPy's too, is replaced by a stand-in that
 arguments. Arrays are then rebuilt here from their bytes.
 """
 
+import io
 import pickle
 import zipfile
 from collections import OrderedDict
@@ -43,6 +44,8 @@ class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("collections", "OrderedDict"):
             return OrderedDict
+        if (module, name) == ("collections", "defaultdict"):
+            return lambda *_: {}
         return _stand_in(f"{module}.{name}")
 
 
@@ -77,6 +80,8 @@ def read_tensors(path: Path) -> Any:
 
 
 def _rebuilt(value: Any) -> Any:
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):  # Only torchia's own gets here.
+        value = value._asdict()
     if isinstance(value, dict):
         return {_rebuilt(key): _rebuilt(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -86,9 +91,20 @@ def _rebuilt(value: Any) -> Any:
     module, _, name = value.name.rpartition(".")
     if module.partition(".")[0] == "numpy" and name in BUILDERS:
         return BUILDERS[name](value)
+    if value.name == "torch._utils._rebuild_tensor_v2":
+        return _tensor(*value.arguments)
     if name == "complex":
         return complex(*value.arguments)
     return Unopened(f"it is a pickled {value.name}, and pickled code is never run")
+
+
+def _tensor(stored: _StandIn, offset: int, shape: Any, strides: Any, *rest: Any) -> torch.Tensor:
+    """In a plain pickle, a tensor's storage is the bytes that ``torch.save`` gives for it."""
+    storage = torch.load(io.BytesIO(stored.arguments[0]), map_location="cpu", weights_only=True)
+    values = torch.empty(0, dtype=storage.dtype).set_(storage).as_strided(shape, strides, offset)
+    lazy = rest[2] if len(rest) > 2 else {}
+    values = values.conj() if lazy.get("conj") else values
+    return -values if lazy.get("neg") else values
 
 
 def _array(dtype: Any, data: Any, shape: tuple[int, ...], order: Any = "C") -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,18 +10,24 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchia.network.csi import CSI
+
 NUMBERS = (int, float, complex, np.number)
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An array that is not loaded yet. Only MATLAB drops and adds axes of size one."""
+    """An array that is not loaded yet. Only MATLAB drops and adds axes of size one.
+
+    ``band`` marks the channel of a stored `CSI` that is a band.
+    """
 
     shape: tuple[int, ...]
     itemsize: int
     fetch: Callable[[], Any]
     matlab: bool = False
+    band: bool = False
 
     def load(self) -> Tensor:
         return _as_tensor(self.fetch()).reshape(self.shape)
@@ -49,6 +55,10 @@ def in_memory(value: Any, matlab: bool = False) -> Node:
         value = np.array(value)
     if isinstance(value, Unopened):
         return value
+    if isinstance(value, CSI):
+        beside = ("error_variance", "noise_power", "antennas", "covariance")
+        h = Entry(tuple(value.h.shape), value.h.itemsize, lambda: value.h, band=value.band)
+        return {"h": h} | {name: in_memory(getattr(value, name)) for name in beside}
     if isinstance(value, dict):
         return {str(key): in_memory(item, matlab) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -91,8 +101,19 @@ def struct_array(fields: dict[str, list[Node]], shape: Sequence[int]) -> Node:
 def stacked(node: Node) -> Node:
     """The same tree without lists: items of one shape become the leading axes of one array."""
     if isinstance(node, dict):
-        return {name: stacked(child) for name, child in node.items()}
+        members = {name: stacked(child) for name, child in node.items()}
+        whole = _stack(_numbered(members))
+        return whole if isinstance(whole, Entry) else members
     return _stack([stacked(item) for item in node]) if isinstance(node, list) else node
+
+
+def _numbered(group: dict[str, Node]) -> list[Node]:
+    """The members of a group that stands for a list, as HDF5 has none: 0, 1, 2 or 1, 2, 3."""
+    for first in (0, 1):
+        names = [str(first + index) for index in range(len(group))]
+        if len(names) > 1 and set(names) == set(group):
+            return [group[name] for name in names]
+    return []
 
 
 def _stack(items: list[Node]) -> Node:
@@ -105,7 +126,7 @@ def _stack(items: list[Node]) -> Node:
     if len(shapes) == 1 and len(entries) == len(items):
         fetch = functools.partial(_load_all, entries)
         itemsize = max(entry.itemsize for entry in entries)
-        return Entry((len(items), *shapes[0]), itemsize, fetch, entries[0].matlab)
+        return replace(entries[0], shape=(len(items), *shapes[0]), itemsize=itemsize, fetch=fetch)
     if unopened := [item for item in items if isinstance(item, Unopened)]:
         return unopened[0]
     if not groups and all(np.prod(shape) <= 1 for shape in shapes):
