@@ -147,7 +147,7 @@ def short_learned():
 @pytest.mark.parametrize(
     ("build", "backend"),
     [
-        (short_paper, "eager"),
+        pytest.param(short_paper, "eager", marks=slow),
         (short_learned, "eager"),
         (lambda: Pipeline(inner=torchia.SLNRBeamformer("priced"), rounds=1), "aot_eager"),
     ],

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
+from torchia.algebra.derivatives import is_tracked
+
 
 def epsilon(x: Tensor) -> float:
     """The relative rounding error of ``x``'s precision."""
@@ -108,6 +110,8 @@ def inverse_norm(matrix: Tensor) -> Tensor:
     parts, axes = _parts(matrix), (-3, -2, -1)
     largest = torch.maximum(parts.detach().amax(axes), -parts.detach().amin(axes))
     scale = _reciprocal(largest)
+    if is_tracked(matrix):  # PyTorch's norm has no second derivative at zero.
+        return scale / norm(matrix * scale[..., None, None]).clamp(min=0.5)
     size = torch.linalg.vector_norm(parts, dim=axes) * scale
     return scale / size.clamp(0.5, 2 * max(matrix.shape[-2:]))
 

@@ -92,4 +92,4 @@ def _positive(x: Tensor) -> Tensor:
 def _within(power: Tensor, spare: Tensor) -> Tensor:
     """The positive part of ``power``, scaled down to sum to at most ``spare`` ``[..., 1]``."""
     power = power.relu()  # Unlike a clamp it gives no gradient where rounding left exactly zero.
-    return power * (spare / torch.maximum(power.sum(-1, keepdim=True), spare))
+    return power * linalg.divide(spare, torch.maximum(power.sum(-1, keepdim=True), spare))
