@@ -169,6 +169,11 @@ def test_a_stored_module_and_an_objective_of_ones_own(cli, tmp_path, monkeypatch
     flags = ["--method=own_scaling.Scaled", "--weights=w.safetensors", "--max_power_dbm=40"]
     assert "2.5 W per cell" in cli("design", "h.npz", *flags)[1]
 
+    objective = __import__("own_scaling").FirstUser()
+    torchia.save(Pipeline.priced(rounds=1, objective=objective, min_rate=0.1), "p.safetensors")
+    flags = ["--weights=p.safetensors", "--objective=own_scaling.FirstUser"]
+    assert "  target met" in cli("design", "h.npz", *flags)[1]
+
     stored = "{method: own_scaling.Scaled, options: {weights: w.safetensors}}"
     flags = [f"--methods=[priced, {stored}]", "--objective=own_scaling.FirstUser", "--values=40"]
     status, printed = cli("sweep", *flags, "--file=h.npz", "--metrics", "power", "objective")
