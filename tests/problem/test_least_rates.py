@@ -43,3 +43,12 @@ def test_who_cannot_be_served_is_reported_and_the_rest_are_served(build, objecti
     design = build(rounds=30, objective=objective, min_rate=1.5)(CSI(h))
     assert torch.equal(design.feasible, metrics.rate(h, design.precoder) > 1.49)
     assert design.feasible.sum((-2, -1)).tolist() == [3] * 4
+
+
+def test_equal_subbands_share_out_unmet_claims_as_one_band_does():
+    h = gaussian(6, 2, 3, 2, 1, 4) * torch.tensor([1.0, 0.5, 0.2])[:, None, None, None]
+    method = Pipeline.priced(2.0, 4, objective="rate", min_rate=1.0)
+    band = CSI(h[:, None].expand(-1, 3, -1, -1, -1, -1, -1), noise_power=0.1, band=True)
+    alone = method(CSI(h, noise_power=0.3))
+    assert not alone.feasible.all()
+    torch.testing.assert_close(method(band).power.sum(1), alone.power, rtol=1e-3, atol=1e-4)

@@ -105,7 +105,9 @@ class Cells:
         whole = cost + nu[..., None, None] * self.usage
         floor, level = self.cheapest(gain, whole, design.power, wanted)
         floor = floor if self.state.floor is None else torch.maximum(floor, self.state.floor)
-        floor = floor.minimum(budget[..., None, None] / self.usage)
+        # No stream claims more than the budget over the band, or it would crowd out the others.
+        most = budget[..., None, None]
+        floor = floor * linalg.divide(most, self.csi.band_sum(floor * self.usage).maximum(most))
         floor = floor * linalg.divide(budget, self.used(floor).maximum(budget))[..., None, None]
         own = linalg.divide(claims.base, claims.base + claims.extra)
         return least_rates.lifted(design, level), floor, worth * own[..., None]
