@@ -4,11 +4,11 @@ model:
   rounds: 7
   fuse: true
   learning_rate: 0.007
-  decay_steps: 4000
+  decay_steps: 11000
   round_weights: [0.02, 0.03, 0.25, 0.03, 0.04, 0.06, 0.57]
   task_clip: 0.03
 trainer:
-  max_epochs: 8
+  max_epochs: 22
   log_every_n_steps: 50
   limit_val_batches: 0
 data:
@@ -93,7 +93,7 @@ data:
       objective: rate
       outer_dim: 0
       rounds: 2
-      slots: 3
+      slots: 5
       gain_spread_db: 4
       batch_size: 16
     # Path loss, shadowing and correlation.
@@ -188,4 +188,49 @@ data:
       outer_dim: 0
       gain_spread_db: 5
       vary: {cross_gain_db: [0, -10]}
+      batch_size: 16
+    # Warm starts at high SNR.
+    - scenario:
+        class_path: Rayleigh
+        init_args: {cells: 3, users: 3, receive_antennas: 2, transmit_antennas: 6}
+      max_power_dbm: [50, 70]
+      error: 0.0
+      objective: rate
+      outer_dim: 0
+      rounds: 2
+      slots: 7
+      vary: {speed_kmh: [1, 5, 30]}
+      batch_size: 16
+    # Many streams, with weaker cross links too.
+    - scenario:
+        class_path: Rayleigh
+        init_args: {cells: 3, users: 2, receive_antennas: 4, transmit_antennas: 8}
+      max_power_dbm: [40, 65]
+      error: 0.0
+      objective: rate
+      outer_dim: 0
+      streams: 4
+      vary: {cross_gain_db: [0, 0, -10]}
+      batch_size: 16
+    # Warm starts in one cell.
+    - scenario:
+        class_path: Rayleigh
+        init_args: {cells: 1, users: 4, receive_antennas: 1, transmit_antennas: 4}
+      max_power_dbm: [20, 70]
+      error: 0.0
+      objective: rate
+      outer_dim: 0
+      rounds: 2
+      slots: 7
+      vary: {speed_kmh: [1, 5, 30]}
+      batch_size: 16
+    # Fairness among very unequal users.
+    - scenario:
+        class_path: Rayleigh
+        init_args: {cells: 3, users: 3, receive_antennas: 2, transmit_antennas: 6}
+      max_power_dbm: [20, 70]
+      error: 0.0
+      objective: pf
+      outer_dim: 0
+      gain_spread_db: 15
       batch_size: 16
