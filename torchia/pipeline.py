@@ -22,6 +22,7 @@ from torchia.stages.power import EEPowerAllocator
 from torchia.stages.readmission import readmitted
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 from torchia.stages.subspaces import Dimension
+from torchia.weights import layouts
 
 STAGE_NAMES = ("outer", "inner", "power", "receiver")
 
@@ -315,6 +316,11 @@ class Pipeline(Method):
         shadow = with_state(run.design if run.shadow is None else run.shadow, analytic=True)
         analytic = super()._advance(later._replace(design=shadow), index, final)
         return later._replace(best=analytic.best, shadow=analytic.design)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
+        layouts.adopt(self, own)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def _receives_last(self) -> bool:

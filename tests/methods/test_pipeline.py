@@ -78,8 +78,9 @@ def test_views_arrays_and_modes_give_one_result_and_change_no_input(name):
 
 def test_copies_and_precisions_keep_a_learned_pipeline():
     csi, pipeline = SMALL.draw(3, seed=0).csi, Pipeline.pretrained(rounds=3, outer_dim=3)
-    expected = pipeline(csi)
-    copies = [pickle.loads(pickle.dumps(pipeline)), copy.deepcopy(pipeline).double()]
+    expected, fresh = pipeline(csi), Pipeline.priced(rounds=3, outer_dim=3, learn=True, hidden=16)
+    fresh.load_state_dict(pipeline.state_dict())
+    copies = [fresh, pickle.loads(pickle.dumps(pipeline)), copy.deepcopy(pipeline).double()]
     for other in (*copies, copy.deepcopy(pipeline).to(torch.float64)):
         assert_same(other(csi), expected, 0)
     double = pipeline(csi.to(torch.float64))

@@ -37,3 +37,15 @@ def test_a_released_state_dict_still_fits_its_preset(name, options):
     preset = torchia.Pipeline.priced(learn=True, **options)
     preset.load_state_dict(stored)
     assert all(torch.equal(preset.state_dict()[key], value) for key, value in stored.items())
+
+
+@pytest.mark.parametrize("name", ["priced_ee_7", "priced_rate_3", "priced_ee_3_outer"])
+@torch.no_grad()
+def test_a_released_state_dict_gives_its_numbers_in_pretrained(name):
+    stored = torchia.load(STORED / f"shipped/{name}.safetensors")
+    settings = {"rounds": stored.rounds, "objective": stored.objective}
+    outer_dim = stored.outer and stored.outer.dim
+    model = torch.nn.Sequential(torchia.Pipeline.pretrained(outer_dim=outer_dim, **settings))
+    model.load_state_dict(torch.nn.Sequential(stored).state_dict())
+    csi = torchia.CSI(PINNED["h"][0], PINNED["error_variance"])
+    np.testing.assert_allclose(model(csi).precoder, PINNED[f"shipped/{name}:1"][0], atol=1e-5)
