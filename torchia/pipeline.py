@@ -262,8 +262,8 @@ class Pipeline(Method):
         path = stored.shipped(preset, rounds, objective)
         if preset == "paper":
             return load(path, **problem, analog=analog or None, statistical=statistical or None)
-        kind = {"analog": analog, "statistical": statistical}
-        pipeline = Pipeline.priced(rounds=rounds, objective=objective, **problem | kind)
+        problem |= {"analog": analog, "statistical": statistical}
+        pipeline = Pipeline.priced(rounds=rounds, objective=objective, **problem)
         learned = load(path, objective=objective, power_model=power_model)
         pipeline.inner, pipeline.power = learned.inner, learned.power
         pipeline.guard, pipeline.gradient_limit = True, 2.0

@@ -52,4 +52,4 @@ def decoupled(csi: CSI, design: Design, arrived: Tensor) -> tuple[Design, Tensor
     mixture = torch.where(silent, linalg.eye(power.shape[-1], mixture), mixture)
     by_user = arrived.unflatten(-1, power.shape[-3:])
     arrived = torch.einsum("...bkncjs,...cjst->...bkncjt", by_user, mixture).flatten(-3)
-    return design.replace(inner=design.inner @ mixture, power=power), arrived
+    return design.replace(inner=linalg.normalize(design.inner @ mixture), power=power), arrived
