@@ -116,7 +116,8 @@ def regimes() -> None:
 def equal_rounds() -> None:
     header("preset", "outer_dim", "rounds", "learned", "analytic", "unfolded WMMSE", "WMMSE", "±")
     cases: list[Any] = [("priced", None, rounds) for rounds in (1, 3, 7, 15)]
-    for preset, outer_dim, rounds in [*cases, ("priced", 4, 7), ("paper", 4, 7)]:
+    cases += [("priced", 4, 7), ("paper", 4, 7)]
+    for preset, outer_dim, rounds in cases:
         ours = partial(Pipeline.pretrained, preset=preset), getattr(Pipeline, preset)
         builds = *(partial(build, outer_dim=outer_dim) for build in ours), unfolded, WMMSE
         figures = shares(PAPER, *(partial(build, rounds=rounds) for build in builds))
