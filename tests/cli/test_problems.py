@@ -153,6 +153,14 @@ class Scaled(torch.nn.Module):
     def forward(self, csi, design=None, *, max_power=1.0):
         return torchia.baselines.RZF()(csi, max_power=self.share * max_power)
 
+class Quiet(torchia.Method):
+    def __init__(self, share=0.5, **settings):
+        super().__init__(**settings)
+        self.share = share
+
+    def step(self, csi, design):
+        return design.replace(power=self.share * design.power)
+
 class FirstUser(torchia.problem.Objective):
     def value(self, performance):
         return performance.rates.flatten(-2)[..., 0]
@@ -182,3 +190,17 @@ def test_a_stored_module_and_an_objective_of_ones_own(cli, tmp_path, monkeypatch
     alone = torch.linalg.matrix_norm(BAND.h[:, 0, 0, 0, 0], 2) ** 2
     assert first_user == pytest.approx((1 + 10 * alone).log2().mean().item(), rel=0.02)
     assert power == pytest.approx(2.5)
+
+
+def test_methods_of_ones_own_get_the_problem_and_keep_to_limits(design, tmp_path, monkeypatch):
+    (tmp_path / "own_limited.py").write_text(OWN)
+    monkeypatch.syspath_prepend(tmp_path)
+    written, _ = design(
+        "--method=own_limited.Quiet", "--rounds=3", "--streams=2", "--max_power_dbm=30"
+    )
+    assert written["power"].shape[-1] == 2
+    np.testing.assert_allclose(written["power"].sum((1, 3, 4)), 1 / 8, rtol=1e-4)
+
+    written, _ = design("--method=own_limited.Scaled", "--max_antenna_power_dbm=20")
+    loudest = (abs(written["precoder"]) ** 2).sum((1, 3, 5)).max(-1)
+    np.testing.assert_allclose(loudest, 0.1, rtol=1e-4)

@@ -18,7 +18,7 @@ from torchia.files import designs
 from torchia.files.reader import FileOptions, read_with_account
 from torchia.metrics import dbm_to_watts
 
-OF_THE_HARDWARE = ("limits", "analog", "group_size")
+OF_THE_HARDWARE = ("analog", "group_size")
 """A design that lacks one of these could not be sent, so a warning would not do."""
 
 

@@ -42,8 +42,9 @@ def explain(message: str, settings: dict[str, Hint]) -> ValueError:
     if missing := re.search(r"arguments are required: (.*)", message):
         return ValueError(f"{path or 'the command'} needs a {missing[1]}")
     if name := re.search(r"Expected a dot import path string: (.*)", message):
-        choices = ", ".join([*spelling.class_names(hint), "or the import path of a class"])
-        return ValueError(f"unknown {path} {name[1]!r}: choose from {choices}")
+        words = ", ".join(spelling.choices(hint).values())
+        fix = f"choose from {words}, or " * bool(words) + "give the import path of a class"
+        return ValueError(f"unknown {path} {name[1]!r}: {fix}")
     given = re.search(r"(?:Got|Given) value: (.*)", message)
     if given and (wanted := _describe(hint)):
         return ValueError(f"{path} must be {wanted}, but is {given[1]}")

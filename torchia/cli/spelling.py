@@ -38,7 +38,7 @@ def tidy(value: Any, hint: Hint) -> Any:
         return BOOLEANS.get(str(value).lower(), value)
     if isinstance(value, int) and not isinstance(value, bool) and alternatives(hint) == [str]:
         return str(value)
-    return _choices(hint).get(value.lower(), value) if isinstance(value, str) else value
+    return choices(hint).get(value.lower(), value) if isinstance(value, str) else value
 
 
 def from_text(text: str, hint: Hint) -> Any:
@@ -120,16 +120,16 @@ def _tidy_keys(settings: dict[Any, Any], hint: Hint) -> dict[Any, Any]:
     return tidied
 
 
-def _choices(hint: Hint) -> dict[str, str]:
+def choices(hint: Hint) -> dict[str, str]:
     """The words and the names of classes that a setting takes, by their lower case."""
     literals = [member for member in alternatives(hint) if typing.get_origin(member) is Literal]
     names = [word for member in literals for word in typing.get_args(member)]
     if str not in alternatives(hint):
-        names += class_names(hint)
+        names += _class_names(hint)
     return {name.lower(): name for name in names if isinstance(name, str)}
 
 
-def class_names(hint: Hint) -> list[str]:
+def _class_names(hint: Hint) -> list[str]:
     return [kind.__name__ for kind in _classes(hint) if not inspect.isabstract(kind)]
 
 

@@ -6,6 +6,7 @@ import inspect
 import pkgutil
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -17,6 +18,9 @@ from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
+from torchia.problem import Limit, SumRate
+from torchia.problem.limits import scaled_as_a_whole
+from torchia.problem.problem import Problem
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 
@@ -25,7 +29,25 @@ RECEIVERS = {"mmse": MMSEReceiver, "fdpm": FDPMReceiver}
 OUTER_SETTINGS = ("outer_dim", "analog", "statistical")
 STORABLE = {"learned": None, "wmmse": baselines.WMMSE, "hybrid_wmmse": baselines.WMMSE}
 """The built-in methods that may come from a file, and the class that it must then hold."""
-ALWAYS_OFFERED = {"max_power", "power_model"}
+FOR_EVERY_METHOD = ("max_power", "limits")
+"""What reaches a method that has no argument for it: in the call, and by scaling its design."""
+
+
+@dataclass(frozen=True)
+class _WithinLimits:
+    """A method that knows no limits, with each station scaled down until they hold."""
+
+    func: Designer
+    limits: tuple[Limit, ...]
+    max_power: Any
+
+    def __call__(self, csi: CSI, *arguments: Any, **keywords: Any) -> Design:
+        design = self.func(csi, *arguments, **keywords)
+        if not isinstance(design, Design):
+            return design  # `call` names the mistake.
+        state = Problem(SumRate(), 1.0, design.power.shape[-1]).state(csi, self.max_power, None)
+        held = scaled_as_a_whole(self.limits, csi, design.replace(state=state))
+        return design.replace(power=held.power)
 
 
 def _hybrid_wmmse(
@@ -60,7 +82,7 @@ def plain_name(name: str) -> str:
 
 def arguments_of(name: str, options: dict[str, Any]) -> set[str]:
     """The settings that a method takes. Its ``options`` tell whether it comes from a file."""
-    taken = set(inspect.signature(_factory(name)).parameters)
+    taken = _keywords(_factory(name))
     if name == "hybrid_wmmse":
         return (arguments_of("wmmse", {}) | {*OUTER_SETTINGS}) - {"outer"}
     if (path := _stored_at(options)) is not None and _is_path(name):
@@ -75,7 +97,11 @@ def arguments_of(name: str, options: dict[str, Any]) -> set[str]:
 
 def unheard(name: str, shared: dict[str, Any], options: dict[str, Any]) -> list[str]:
     """Those ``shared`` settings that ask for something which the method cannot do."""
-    asked = shared.keys() - ALWAYS_OFFERED - ({"streams"} if shared["streams"] == 1 else set())
+    asked = shared.keys() - {
+        *FOR_EVERY_METHOD,
+        "power_model",
+        *["streams"] * (shared["streams"] == 1),
+    }
     return sorted(asked - arguments_of(name, options))
 
 
@@ -109,12 +135,14 @@ def build_method(
         method = fuse(method)
     elif fused:
         warnings.warn(f"{name} is no torchia.Method, so it runs without fuse", stacklevel=1)
-    if "max_power" in arguments and isinstance(_eager(method), Method):
-        return method
-    if _takes(method, "max_power"):
-        return functools.partial(method, max_power=(shared | options)["max_power"])
-    if "max_power" not in arguments:
+    budget = (shared | options)["max_power"]
+    has_budget = "max_power" in arguments
+    if _takes(method, "max_power") and not (has_budget and isinstance(_eager(method), Method)):
+        method = functools.partial(method, max_power=budget)
+    elif not has_budget:
         warnings.warn(f"{name} has no argument max_power, so it keeps its own budget", stacklevel=1)
+    if "limits" in shared and "limits" not in arguments:
+        return _WithinLimits(method, shared["limits"], budget)
     return method
 
 
@@ -181,8 +209,19 @@ def _stored_at(options: dict[str, Any]) -> str | None:
     return options["weights"] if isinstance(options.get("weights"), str) else None
 
 
+def _keywords(factory: Callable[..., Designer]) -> set[str]:
+    """A `Method` that passes ``**settings`` on takes its base's arguments too."""
+    parameters = inspect.signature(factory).parameters.values()
+    names = {x.name for x in parameters if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)}
+    if isinstance(factory, type) and any(x.kind is x.VAR_KEYWORD for x in parameters):
+        bases = [base for base in factory.__bases__ if issubclass(base, Method)]
+        names = names.union(*map(_keywords, bases))
+    return names
+
+
 def _eager(method: Designer) -> Designer:
-    method = method.func if isinstance(method, functools.partial) else method
+    while isinstance(method, functools.partial | _WithinLimits):
+        method = method.func
     return method.method if isinstance(method, Fused) else method
 
 

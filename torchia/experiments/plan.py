@@ -9,7 +9,7 @@ from typing import Any
 from torchia import checks
 from torchia.channels import Rayleigh, Scenario
 from torchia.experiments.figures_of_merit import FIGURES
-from torchia.experiments.methods import arguments_of, plain_name
+from torchia.experiments.methods import FOR_EVERY_METHOD, arguments_of, plain_name
 from torchia.experiments.options import PASSED_ON, MethodOptions, arguments_for
 from torchia.files.reader import FileOptions
 from torchia.problem import AntennaLimit
@@ -213,7 +213,7 @@ def warn_of_idle_settings(sweep: Sweep) -> None:
             taken = arguments_of(contender.method, contender.options)
             if own := sorted({setting, argument} & contender.options.keys()):
                 reason = f"its own option {own[0]} overrides it"
-            elif argument not in (*taken, "max_power") and not of_the_draws:
+            elif argument not in (*taken, *FOR_EVERY_METHOD) and not of_the_draws:
                 instead = " (hybrid_wmmse has)" * (
                     (contender.method, setting) == ("wmmse", "outer_dim")
                 )

@@ -79,7 +79,7 @@ class Trials:
     def _enter(self, contender: Contender, point: Point, built: dict[str, Designer]) -> Entrant:
         name = contender.method
         own, shared, options = asked_of(contender, self.sweep, point)
-        taken = {*methods.arguments_of(name, options), "max_power"}
+        taken = {*methods.arguments_of(name, options), *methods.FOR_EVERY_METHOD}
         key = repr((name, {key: x for key, x in shared.items() if key in taken} | options))
         if key not in built:
             built[key] = methods.build_method(name, shared, options, self.device, self.sweep.fuse)
