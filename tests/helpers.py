@@ -1,5 +1,6 @@
 """Inputs and independent references that several test files share."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +12,8 @@ from torchia import Pipeline, baselines, metrics
 
 ROOT = Path(__file__).parents[1]
 BUDGET = 10**1.2
+SLOW = "TORCHIA_SLOW" in os.environ
+"""Whether to run the tests that take minutes, and the endurance tests at full length."""
 
 
 def every_method(max_power=BUDGET, streams=1):

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import efficiency, orthonormality_error
+from helpers import SLOW, efficiency, orthonormality_error
 
 from torchia import FDPMReceiver, GrassmannTracker, MMSEReceiver, Pipeline, fuse, metrics
 from torchia.baselines import WMMSE
@@ -30,15 +30,16 @@ def test_an_empty_trajectory_is_refused():
 
 
 @torch.no_grad()
-def test_ten_thousand_warm_slots_do_not_drift_in_single_precision():
+def test_thousands_of_warm_slots_do_not_drift_in_single_precision():
     pipeline = Pipeline.priced(rounds=1, streams=2, outer_dim=4, receiver=FDPMReceiver(2))
     pipeline.outer = GrassmannTracker(4, steps=2, priced=True, gate=1e-4)
     scenario = Rayleigh(cells=2, users=2, receive_antennas=3, transmit_antennas=6, speed_kmh=10)
     fast, design, ratios = fuse(pipeline), None, []
     reference = Pipeline.priced(streams=2, outer_dim=4)
-    for slot, draw in enumerate(scenario.trajectory(8, 10_000, seed=0), start=1):
+    slots = 10_000 if SLOW else 2_000
+    for slot, draw in enumerate(scenario.trajectory(8, slots, seed=0), start=1):
         design = pipeline(draw.csi) if design is None else fast(draw.csi, design)
-        if slot % 500 == 0:
+        if slot % (slots // 20) == 0:
             ratios.append(efficiency(draw, design) / efficiency(draw, reference(draw.csi)))
     assert orthonormality_error(design.outer) < 2e-6
     assert orthonormality_error(design.combiner) < 2e-6

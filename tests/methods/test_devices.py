@@ -1,12 +1,11 @@
 """CUDA-readiness without a GPU, and the real thing where there is one."""
 
-import os
 import threading
 import warnings
 
 import pytest
 import torch
-from helpers import efficiency, every_method, gaussian
+from helpers import SLOW, efficiency, every_method, gaussian
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils import _pytree as pytree
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -32,7 +31,7 @@ METHODS = every_method(streams=2) | {
     ),
 }
 for_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-slow = pytest.mark.skipif("TORCHIA_SLOW" not in os.environ, reason="minutes: set TORCHIA_SLOW")
+slow = pytest.mark.skipif(not SLOW, reason="minutes: set TORCHIA_SLOW")
 
 
 class OnlyOn(TorchDispatchMode):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import cell_rate, gaussian, orthonormality_error, random_basis
+from helpers import SLOW, cell_rate, gaussian, orthonormality_error, random_basis
 
 from torchia import FDPMReceiver, MMSEReceiver, Pipeline, metrics
 from torchia.channels import Rayleigh
@@ -29,8 +29,8 @@ def test_the_fast_forms_span_what_qr_does(form, streams):
     assert metrics.chordal_distance(basis, fast) < 1e-10
 
 
-def test_stays_orthonormal_over_100_000_steps_in_single_precision():
-    snapshots = gaussian(100_000, 4, dtype=torch.complex64)
+def test_stays_orthonormal_over_many_steps_in_single_precision():
+    snapshots = gaussian(100_000 if SLOW else 20_000, 4, dtype=torch.complex64)
     with torch.inference_mode():
         basis = fdpm(snapshots, random_basis(4, 3, dtype=torch.complex64), 0.5)
     assert orthonormality_error(basis) < 1e-6

@@ -34,7 +34,7 @@ def _take_scalars(pipeline: Any, tensors: Mapping[str, Tensor]) -> None:
     """The round that those values were trained for, with none of the preset's further options."""
     steps: dict[str, Any] = {"learn": True, "rounds": len(tensors["inner.price_offset.raw"])}
     bias = tensors.get("inner.network.bias")
-    networks = steps | {"hidden": 0 if bias is None else bias.shape[-1]}
+    networks: dict[str, Any] = steps | {"hidden": 0 if bias is None else bias.shape[-1]}
     pipeline.inner = SLNRBeamformer("priced", **networks)
     pipeline.power = EEPowerAllocator(
         pipeline.objective, power_model=pipeline.power_model, **networks
