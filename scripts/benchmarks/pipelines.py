@@ -39,7 +39,8 @@ def sizes_against_wmmse(bench: Bench) -> Iterator[Row]:
 def learned_against_wmmse(bench: Bench) -> Iterator[Row]:
     draw = bench.draw(bench.networks, Hexagonal(error=0.01))
     learned = Pipeline.pretrained().to(bench.device)
-    yield _against_wmmse(bench, "`learned`, hexagonal layout", learned, draw)
+    row = _against_wmmse(bench, "`learned`, hexagonal layout", learned, draw)
+    yield row._replace(flop_limit=None)  # The count would take its real products for complex.
 
 
 def _against_wmmse(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 MAX_DEPTH = 12
+_PLAIN = (str, int, float, complex, bytes, type(None), torch.dtype)
 
 
 def code_fingerprint(roots: Iterable[str]) -> str:
@@ -30,6 +31,7 @@ class _Reader:
 
     def __init__(self, roots: Iterable[str]) -> None:
         self.modules = list(roots)
+        self._digests: dict[int, str] = {}
 
     def namespace(self, names: Mapping[str, Any], module: str | None = None) -> list[Any]:
         """Python itself adds data under double underscores as a process runs."""
@@ -40,8 +42,10 @@ class _Reader:
         ]
 
     def _content(self, value: Any, module: str | None, depth: int) -> Any:
-        if isinstance(value, int | float | complex | str | bytes | torch.dtype | None):
+        if isinstance(value, _PLAIN):
             return value
+        if isinstance(value, types.CodeType):
+            return self._digest(value)
         if isinstance(value, types.ModuleType):
             self.modules.append(value.__name__)
             return value.__name__
@@ -56,14 +60,20 @@ class _Reader:
         unordered = isinstance(value, set | frozenset)
         return type(value).__name__, sorted(map(repr, contents)) if unordered else contents
 
+    def _digest(self, code: types.CodeType) -> str:
+        """Read once, though many modules import its function."""
+        if id(code) not in self._digests:
+            constants = [self._content(value, None, 1) for value in code.co_consts]
+            text = repr((code.co_names, constants)).encode(errors="backslashreplace")
+            self._digests[id(code)] = hashlib.sha256(code.co_code + text).hexdigest()
+        return self._digests[id(code)]
+
 
 def _parts(value: Any) -> Iterable[Any]:
     if isinstance(value, list | tuple | set | frozenset):
         return value
     if isinstance(value, dict):
         return value.items()
-    if isinstance(value, types.CodeType):
-        return value.co_code, " ".join(value.co_names), *value.co_consts
     if isinstance(value, functools.partial):
         return value.func, value.args, value.keywords
     names: Iterable[str] = getattr(type(value), "__dataclass_fields__", ())
