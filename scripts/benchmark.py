@@ -24,6 +24,10 @@ ROWS = {
     "pyphysim": peers.alignment,
     "sionna": peers.sionna_rzf,
 }
+PARTS = dict.fromkeys(("fuse", "paper", "single"), "eager") | dict.fromkeys(
+    ("wmmse", "matmul", "large"), "sizes"
+)
+"""Further names for --rows, each of which runs the rows that hold it."""
 
 
 def processor() -> str:
@@ -37,23 +41,24 @@ def processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--rows", nargs="+", choices=[*ROWS, *PARTS], default=list(ROWS))
     parser.add_argument("--device", default="cpu", help="On cuda, fuse takes the eager path.")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--networks", type=int, default=2048)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--channels", help="A file for the learned row; else a hexagonal layout.")
     settings = parser.parse_args()
     try:
         device = choose_device(settings.device)
     except ValueError as error:
         parser.error(str(error))
     torch.set_num_threads(settings.threads)
-    bench = Bench(device, settings.networks, settings.repeats)
+    bench = Bench(device, settings.networks, settings.repeats, settings.channels)
 
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
     print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}")
     print(f"float32 matmul: {bench.matmul_rate() / 1e9:.0f} Gflop/s\n\n{HEADING}")
-    for name in settings.rows:
+    for name in dict.fromkeys(PARTS.get(name, name) for name in settings.rows):
         try:
             with torch.no_grad():
                 for row in ROWS[name](bench):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.timing import Bench, Row, both_efficiencies, one_thread
+from benchmarks.timing import Bench, Row, both_efficiencies, efficiency, one_thread
 from torchia import Design, GrassmannTracker, Pipeline, fuse
 from torchia.algebra import linalg
 from torchia.baselines import MinLeakage, alignment_residuals
@@ -127,17 +127,27 @@ def alignment(bench: Bench) -> Iterator[Row]:
 
 
 def sionna_rzf(bench: Bench) -> Iterator[Row]:
-    """Sionna is given each user's combined channel for free, and spends the whole budget."""
+    """Sionna is given each user's combined channel for free, and is scored at its best power."""
     from sionna.phy.mimo import rzf_precoding_matrix
 
     draw, pipeline = bench.draw(bench.networks), Pipeline.priced(rounds=1)
     fast, matched = fuse(pipeline), Pipeline().start(draw.csi)
     rows = links.own_streams(links.heard_channels(draw.csi.h, matched.combiner)).contiguous()
 
-    def peer() -> Tensor:
-        return rzf_precoding_matrix(rows, alpha=4 / pipeline.max_power)
+    def peer(share: float = 1.0) -> Tensor:
+        return rzf_precoding_matrix(rows, alpha=4 / (share * pipeline.max_power))
+
+    def design(share: float) -> Design:
+        inner = links.by_user(peer(share), matched.power)
+        return matched.replace(inner=inner, power=share * matched.power)
 
     ours, theirs = bench.race(lambda: fast(draw.csi), peer, per=bench.networks)
-    rzf = matched.replace(inner=links.by_user(peer(), matched.power))
+    rzf = max((design(10 ** (-db / 10)) for db in range(25)), key=lambda x: efficiency(draw, x))
     quality = both_efficiencies(draw, fast(draw.csi), rzf)
-    yield Row("fused `priced`, the start and one round", "Sionna's RZF", ours, theirs, quality)
+    yield Row(
+        "fused `priced`, the start and one round",
+        "Sionna's RZF at its best power",
+        ours,
+        theirs,
+        quality,
+    )

@@ -6,9 +6,10 @@ import torch
 
 from benchmarks import counts
 from benchmarks.timing import Bench, Row, both_efficiencies, efficiency
-from torchia import Design, Pipeline, fuse, metrics
+from torchia import Design, Pipeline, fuse, metrics, read_channels
 from torchia.baselines import WMMSE
 from torchia.channels import Draw, Hexagonal, Rayleigh
+from torchia.channels.recorded import as_trajectories, replay
 
 SIZES = {
     (3, 4, 2, 8, 1): 2048,
@@ -37,10 +38,21 @@ def sizes_against_wmmse(bench: Bench) -> Iterator[Row]:
 
 
 def learned_against_wmmse(bench: Bench) -> Iterator[Row]:
-    draw = bench.draw(bench.networks, Hexagonal(error=0.01))
+    if bench.channels is None:
+        source, draw = "hexagonal layout", bench.draw(bench.networks, Hexagonal(error=0.01))
+    else:
+        source, draw = "from the file", _from_file(bench, bench.channels)
     learned = Pipeline.pretrained().to(bench.device)
-    row = _against_wmmse(bench, "`learned`, hexagonal layout", learned, draw)
+    row = _against_wmmse(bench, f"`learned`, {source}", learned, draw)
     yield row._replace(flop_limit=None)  # The count would take its real products for complex.
+
+
+def _from_file(bench: Bench, path: str) -> Draw:
+    csi, _, time_axis = read_channels(path)
+    csi = as_trajectories(csi, time_axis, 1, path).to(torch.complex64)
+    repeated = csi[:1, torch.arange(bench.networks) % csi.batch_shape[1]]
+    channel, csi = next(replay(repeated, None, torch.Generator().manual_seed(0)))
+    return Draw(channel.to(bench.device), csi.to(bench.device))
 
 
 def _against_wmmse(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:

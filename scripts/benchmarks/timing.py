@@ -47,6 +47,7 @@ class Bench(NamedTuple):
     device: torch.device
     networks: int
     repeats: int
+    channels: str | None = None
 
     def draw(
         self, count: int, scenario: Scenario | None = None, dtype: torch.dtype = torch.complex64
