@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchia.algebra import linalg
 from torchia.network import links
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, State
+from torchia.network.tree import choose
 
 SILENT, SILENT_IF_STORED = 0.1, 0.01
 """The share of its network's mean power below which a user counts as silent."""
@@ -54,12 +54,10 @@ def cold_where_returned(design: Design, cold: Tensor, warm: Tensor) -> Tensor:
     """For each network one of two tensors, by how the standing in ``design`` says it begins."""
     known = design.recall(Standing)
     assert known is not None
-    again = known.cold[..., 0, 0] > 0
-    return torch.where(again.view(*again.shape, *[1] * (cold.ndim - again.ndim)), cold, warm)
+    return choose(known.cold[..., 0, 0] > 0, cold, warm)
 
 
 def _claim(csi: CSI, state: State) -> Tensor:
-    # A sum over the antennas is the same in any basis of them.
-    gain = csi.band_mean(linalg.abs2(links.own_links(csi.h.detach())).sum((-2, -1)))
+    gain = csi.band_mean(links.own_gain(csi.h.detach()))
     share = state.budget.detach()[..., None] / (csi.subbands * gain.shape[-1])
     return state.weight.detach() * (gain * share).log1p()

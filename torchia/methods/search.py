@@ -16,6 +16,7 @@ from torchia.network.csi import CSI
 from torchia.network.records import Design, state_of, with_state, worth_of
 from torchia.network.tree import Record, Tree, choose
 from torchia.problem.problem import Candidate
+from torchia.stages.prices import price_per_watt
 
 
 class Kind(NamedTuple):
@@ -51,7 +52,7 @@ FOLLOWER = 3e-3
 def varied(csi: CSI, first: Design, cold: Design) -> Design:
     """``first`` for the first start, and for the others ``cold`` as their kinds change it."""
     kinds = _kinds(csi)
-    strength = csi.band_mean(_gain(csi)) * state_of(cold).weight
+    strength = csi.band_mean(links.own_gain(csi.h)) * state_of(cold).weight
     flat = strength.flatten(-2)
     # The users' order breaks ties.
     flat = flat * (1 - 1e-5 * torch.arange(flat.shape[-1], device=flat.device))
@@ -77,7 +78,7 @@ def annealed(csi: CSI, design: Design, index: int) -> CSI:
     state = state_of(design)
     users = state.served[..., 0].to(state.budget.dtype)
     share = state.budget[..., None] / (csi.subbands * users.shape[-1] * csi.h.shape[-2])
-    level = (users * (_gain(csi) * share).clamp(min=1).log()).sum((-2, -1), keepdim=True)
+    level = (users * (links.own_gain(csi.h) * share).clamp(min=1).log()).sum((-2, -1), keepdim=True)
     level = csi.band_mean(level / users.sum((-2, -1), keepdim=True).clamp(min=1))
     scale = (-_each(csi, heat, 2) * level).exp()[..., None]
     h, error_variance = csi.h * scale.sqrt()[..., None, None], csi.error_variance * scale
@@ -96,7 +97,7 @@ def with_equal_prices(csi: CSI, design: Design, held: Tensor) -> Design:
     if state.price is None or state.power_price is None:
         return design
     price = torch.where(held, worth_of(state)[..., None] * state.served, state.price)
-    watt = linalg.divide(*(csi.band_sum(x.sum((-2, -1))) for x in (price, design.power)))
+    watt = price_per_watt(csi, price, design.power)
     watt = torch.where(held[..., 0, 0], watt, state.power_price)
     return with_state(design, price=price, power_price=watt)
 
@@ -133,10 +134,6 @@ def _each(csi: CSI, values: list[float] | list[int] | list[bool], axes: int) -> 
     for place, value in enumerate(values):
         column = column.masked_fill(index == place, float(value)) if value else column
     return column.view(-1, *[1] * (csi.band + axes))
-
-
-def _gain(csi: CSI) -> Tensor:
-    return linalg.abs2(links.own_links(csi.h)).sum((-2, -1))
 
 
 def _turned(csi: CSI, design: Design, turned: Tensor) -> Design:

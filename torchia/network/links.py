@@ -25,9 +25,14 @@ def own_links(h: Tensor) -> Tensor:
     return h.diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
 
 
+def own_gain(h: Tensor) -> Tensor:
+    """‖H‖² of each user's own link, ``[..., B, K]``. The same in any basis of the antennas."""
+    return linalg.abs2(own_links(h)).sum((-2, -1))
+
+
 def reachable(h: Tensor) -> Tensor:
     """Whether each user has a channel from its own station, ``[..., B, K]``."""
-    return linalg.abs2(own_links(h)).sum((-2, -1)) != 0
+    return own_gain(h) != 0
 
 
 def own_cell(like: Tensor, cells: int) -> Tensor:

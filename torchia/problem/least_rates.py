@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchia.algebra import linalg
 from torchia.network import links
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, State, state_of, with_state
@@ -38,7 +37,7 @@ def opened(csi: CSI, design: Design) -> Design:
     """Open a claim for each user that could get its rate if it were alone in the network."""
     state = state_of(design)
     assert state.min_rate is not None
-    gain = csi.band_max(linalg.abs2(links.own_links(csi.h)).sum((-2, -1)))
+    gain = csi.band_max(links.own_gain(csi.h))
     streams = state.served.shape[-1]
     snr = gain * state.budget[..., None] / (csi.subbands * streams)
     hopeful = (state.min_rate > 0) & (streams * snr.log1p() >= math.log(2) * state.min_rate)

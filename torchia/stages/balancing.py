@@ -46,12 +46,15 @@ def balance(csi: CSI, design: Design, gains: Gains, counted: Gains, *, cooperati
     def fullest(load: Tensor) -> Tensor:
         return load.amax(-1, keepdim=True) if cooperative else load
 
+    def budget_price(shares: Tensor, price: Tensor, power: Tensor) -> Tensor:
+        """At the optimum the noise costs as much as the budgets: Σω = Σ ν·P."""
+        paid = pooled(csi.band_sum(price.sum((-2, -1))))
+        return shares * linalg.divide(paid, pooled(shares * cells.used(power)))
+
     for _ in range(STEPS):
         gain, price = gains.at(power)
         price = worth[..., None] * price
-        # At the optimum the noise costs as much as the budgets: Σω = Σ ν·P.
-        paid = pooled(csi.band_sum(price.sum((-2, -1))))
-        nu = shares * linalg.divide(paid, pooled(shares * cells.used(power)))
+        nu = budget_price(shares, price, power)
         cost = counted.harm(price) + nu[..., None, None] * cells.usage
         rates = csi.band_sum((gain * power).log1p().sum(-1))
         target = _targets(csi, design, rates, pooled)
@@ -63,8 +66,7 @@ def balance(csi: CSI, design: Design, gains: Gains, counted: Gains, *, cooperati
 
     shares = shares * linalg.divide(load, fullest(load)).clamp(min=0.1).sqrt()
     shares = linalg.divide(shares, fullest(shares)).clamp(min=LEAST_SHARE)
-    paid = pooled(csi.band_sum((worth[..., None] * gains.at(power)[1]).sum((-2, -1))))
-    nu = shares * linalg.divide(paid, pooled(shares * cells.used(power)))
+    nu = budget_price(shares, worth[..., None] * gains.at(power)[1], power)
     if state.min_rate is not None:
         claims = least_rates.claims_of(design)
         design = design.remember(claims.replace(extra=worth * claims.open))
