@@ -129,6 +129,11 @@ def from_flags(given: Flags) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value is not None}
 
 
+def with_implied(asked: Mapping[str, Any]) -> dict[str, Any]:
+    """A scheduler weighs the users' rates, so it implies the objective rate, if none is given."""
+    return ({} if asked.get(WINDOW) is None else {"objective": "rate"}) | dict(asked)
+
+
 def among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in names() if name in arguments}
 
