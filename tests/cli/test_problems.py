@@ -117,7 +117,6 @@ def test_weights_follow_users_to_their_strongest_station(cli):
     [
         ("--method rzf --analog", 1, "rzf has no analog"),
         ("--method rzf --min_rate 1", 0, "rzf has no min_rate"),
-        ("--method rzf --user_weights 1 2", 0, "rzf has no user_weights"),
         ("--user_weights 1 2 3", 1, "needs 4, or 2 for every cell"),
         ("--antenna_group_size 2", 1, "needs its limit"),
         ("--station_antennas 7 1", 1, "2 counts from 1 to 6"),

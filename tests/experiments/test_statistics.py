@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import torch
-from helpers import ROOT, gaussian
+from helpers import ROOT, gaussian, robust_rates
 
 from torchia import CSI, Pipeline, metrics
 from torchia.baselines import MRT, RZF
@@ -104,7 +104,7 @@ def test_a_method_without_least_rates_is_judged_by_its_rates(rows):
     methods = [Contender("rzf", reference=True)]
     [row] = rows(methods=methods, metrics=["feasible"], min_rate=1.0, draws=8)
     csi = Rayleigh().draw(8, generator_for(0, 0)).csi
-    share = (metrics.rate(csi.h, RZF()(csi).precoder) >= 0.98).double().mean().item()
+    share = (robust_rates(csi, RZF()(csi).precoder) >= 0.995).double().mean().item()
     assert 0 < share < 1 and row.mean == pytest.approx(share)
 
 
@@ -124,7 +124,7 @@ def test_the_interval_of_time_is_over_repeated_timings(rows, monkeypatch):
         (("mrt", {"max_power": 1.0}), {}, "does not follow max_power_dbm"),
         (("mrt", {}), {"setting": "rounds"}, "mrt has no rounds"),
         (("wmmse", {"rounds": 1}), {"setting": "outer_dim"}, "hybrid_wmmse has"),
-        (("mrt", {}), {"min_rate": 0.1, "user_weights": [1, 2, 3, 4]}, "min_rate, user_weights"),
+        (("mrt", {}), {"min_rate": 0.1, "starts": 2}, "min_rate, starts"),
     ],
 )
 @pytest.mark.filterwarnings("error::UserWarning")

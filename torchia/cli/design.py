@@ -10,13 +10,15 @@ import torch
 from torchia.cli.parsing import new_parser, parse, values_of
 from torchia.cli.summary import summarize
 from torchia.estimation import FrontEnd
-from torchia.experiments import front_ends, methods
-from torchia.experiments.chunks import design_in_chunks, rate_model_for
+from torchia.experiments import knowledge, methods
+from torchia.experiments.chunks import design_in_chunks
 from torchia.experiments.devices import choose_device
+from torchia.experiments.figures_of_merit import models_of
 from torchia.experiments.options import MethodOptions, arguments_for, warn_if_over_budget
 from torchia.files import designs
 from torchia.files.arrays import existing_files
 from torchia.files.reader import FileOptions, read_with_account
+from torchia.methods.calls import takes
 from torchia.metrics import dbm_to_watts
 
 OF_THE_HARDWARE = ("analog", "group_size")
@@ -30,7 +32,8 @@ class Job(FileOptions, MethodOptions):
     Args:
         output: Where to write the design, as .npz or .mat. Without it, figures are only printed.
         method: paper, priced, learned, wmmse, hybrid_wmmse, chen_lau, trace_quotient, min_leakage,
-            max_sinr, rzf, zf, mrt, or an import path. By default priced, or learned with weights.
+            max_sinr, min_mse, mmse, rzf, zf, mrt, or an import path. By default priced, or learned
+            with weights.
         weights: A checkpoint or an exported file, for learned or for a method of your own.
         front_end: Take the file as pilots, with noise of its error_variance, and design on what
             this makes of them, such as LinearPredictor. By default the one stored with the weights.
@@ -57,8 +60,8 @@ def run(arguments: Sequence[str]) -> None:
 
     name, device = _method_name(job), choose_device(job.device)
     method = _build(name, job, device)
-    front_end = front_ends.chosen(job.front_end, None, job.weights)
-    front_ends.warn_if_untrained(front_end, job.weights)
+    front_end = knowledge.chosen(job.front_end, None, job.weights)
+    knowledge.warn_if_untrained(front_end, job.weights)
     if job.output is not None:
         designs.check_destination(job.output)
         for file in existing_files(files) if Path(job.output).exists() else ():
@@ -71,29 +74,29 @@ def run(arguments: Sequence[str]) -> None:
     if job.scheduler_window is not None and channels.time_axis is None:
         raise ValueError("scheduler_window needs slots: name the axis of the slots time in --axes")
     if front_end is not None:
-        channels = front_ends.seen_through(front_end, channels, device)
+        channels = knowledge.seen_through(front_end, channels, device)
         print(f"Designing on what {type(front_end).__name__} makes of these pilots", flush=True)
     design, figures = design_in_chunks(method, channels, job, device)
     warn_if_over_budget(name, design, channels.csi, dbm_to_watts(job.max_power_dbm))
     if job.output is not None:
         designs.write_design(design, job.output, user_index=channels.user_index)
-    print(summarize(name, channels, design, figures, job, rate_model_for(method, job)))
+    rate_model = models_of(method, arguments_for(job)).rate
+    print(summarize(name, channels, design, figures, job, rate_model))
     print("Nothing was written: name an --output." if job.output is None else f"Wrote {job.output}")
 
 
 def _method_name(job: Job) -> str:
     name = methods.plain_name(job.method or ("priced" if job.weights is None else "learned"))
-    wants_outer = any(key in arguments_for(job) for key in methods.OUTER_SETTINGS)
-    return "hybrid_wmmse" if name == "wmmse" and wants_outer else name
+    return methods.with_outer_stage(name, arguments_for(job))
 
 
 def _build(name: str, job: Job, device: torch.device) -> methods.Designer:
     shared, options = arguments_for(job), {} if job.weights is None else {"weights": job.weights}
     method = methods.build_method(name, shared, options, device, job.fuse)
-    unheard = methods.unheard(name, shared, options)
-    if job.user_weights is not None and not methods.takes_user_weights(name, method):
-        job.user_weights, unheard = None, [*unheard, "user_weights"]
-    for key in unheard:
+    lacking = methods.unsupported(name, shared, options)
+    if job.user_weights is not None and not takes(method, "weights"):
+        job.user_weights, lacking = None, [*lacking, "user_weights"]
+    for key in lacking:
         if key in OF_THE_HARDWARE:
             raise ValueError(f"method {name} has no {key}: leave it out, or use priced or wmmse")
         warnings.warn(f"method {name} has no {key}, so that flag is ignored", stacklevel=1)

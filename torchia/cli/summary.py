@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchia.experiments.chunks import Figures
-from torchia.experiments.figures_of_merit import NEARLY, SOME_RATE, Users, most_rate
+from torchia.experiments.figures_of_merit import SOME_RATE, Users
 from torchia.experiments.options import MethodOptions, arguments_for
 from torchia.files.layout import Channels
 from torchia.network import error
@@ -75,19 +75,14 @@ def _of_targets(
 ) -> dict[str, str]:
     if not min_rate and design.feasible is None:
         return {}
-    missed = figures.users.rates < NEARLY * (min_rate or 0.0)
-    if design.feasible is not None:
-        # A mean over draws is noisy, and the method's own verdict is the more cautious anyway.
-        missed = ~design.feasible | (missed & error.is_white(channels.csi))
-    is_above_cap = (min_rate or 0.0) > (most := most_rate(design, model))
-    missed |= is_above_cap
     # A user without any channel misses it too, though padding does not.
     seated = channels.user_index >= 0
-    missed &= seated
+    missed = ~figures.feasible & seated
     # Without the flag, the target is the method's own: the paper's SLNR, or a stored minimum rate.
     label = "min_rate met" if min_rate else "SLNR target met" if name == "paper" else "target met"
     lines = {label: f"{1 - missed[seated].double().mean():.1%} of users"}
-    if is_above_cap:
+    cap = None if model is None else model.max_stream_rate
+    if cap is not None and (min_rate or 0.0) > (most := cap * design.power.shape[-1]):
         lines["infeasible"] = f"min_rate is above the {most:g} bit/s/Hz that the cap allows a user"
     elif missed.any():
         lines["missed by"] = _named(missed, channels.user_index)

@@ -6,7 +6,7 @@ from pathlib import Path
 import jsonargparse
 
 from torchia.cli import parsing
-from torchia.experiments import Sweep, front_ends, read_results, run_sweep
+from torchia.experiments import Sweep, knowledge, read_results, run_sweep
 from torchia.experiments.devices import team
 from torchia.experiments.runner import CONFIG
 from torchia.experiments.tables import as_text
@@ -36,9 +36,7 @@ def parse(arguments: Sequence[str]) -> tuple[Sweep, str | None]:
     resume = fields.pop("resume")
     sweep = Sweep(**fields)
     for contender in sweep.contenders:
-        front_ends.warn_if_untrained(
-            sweep.front_end_of(contender), contender.options.get("weights")
-        )
+        knowledge.warn_if_untrained(sweep.front_end_of(contender), contender.options.get("weights"))
     return sweep, resume
 
 

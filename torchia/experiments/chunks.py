@@ -10,13 +10,12 @@ from tqdm import tqdm
 
 from torchia import checks
 from torchia.channels import Draw
-from torchia.experiments.figures_of_merit import Outcome, Users
-from torchia.experiments.methods import Designer, call, rate_model_of
+from torchia.experiments.figures_of_merit import Outcome, Users, models_of
+from torchia.experiments.methods import Designer, next_design
 from torchia.experiments.options import MethodOptions, arguments_for, seated_weights, with_antennas
 from torchia.files.layout import Channels
 from torchia.network import error
 from torchia.network.records import CSI, Design
-from torchia.problem import RateModel
 from torchia.scheduler import Averages, with_averages
 from torchia.seeding import generator_for
 
@@ -35,6 +34,7 @@ class Figures(NamedTuple):
     users: Users
     efficiency: Tensor
     antenna_power: Tensor
+    feasible: Tensor
 
 
 def networks_at_once(shape: Sequence[int], copies: int, device: torch.device | None = None) -> int:
@@ -64,7 +64,7 @@ def design_in_chunks(
         truths = min(max(FEWEST_TRUTHS, size // batch.numel()), MOST_TRUTHS)
         size = max(1, size // truths)
 
-    whole, model = None, rate_model_for(method, options)
+    whole, models = None, models_of(method, arguments_for(options))
     with tqdm(total=batch.numel(), unit="realisation", delay=1, leave=False, disable=None) as bar:
         for chunk in numbers.reshape(len(numbers), -1).split(size, 1):
             design = None
@@ -72,10 +72,10 @@ def design_in_chunks(
                 place: Any = torch.unravel_index(slot, batch) if batch else None
                 part = csi[place].to(device)
                 weighted = None if weights is None else weights[place].to(device)
-                design = call(method, part, design, weights=weighted)
+                design = next_design(method, part, design, weights=weighted)
                 checks.require_finite(design.precoder, "the design's precoder")
                 draw = _truths(part, truths, generator) if truths else Draw(part.h, part)
-                outcome = Outcome(draw, design, options.power_model, rate_model=model)
+                outcome = Outcome(draw, design, models, min_rate=options.min_rate)
                 result = (_as_stored(design), _figures(outcome, is_drawn=bool(truths)))
                 whole = _room_for(result, batch) if whole is None else whole
                 for target, source in zip(*map(pytree.tree_leaves, (whole, result)), strict=True):
@@ -83,11 +83,6 @@ def design_in_chunks(
                 bar.update(len(slot))
     assert whole is not None
     return whole
-
-
-def rate_model_for(method: Designer, options: MethodOptions) -> RateModel | None:
-    """The one that the figures follow: that of the flags, or else the method's own."""
-    return arguments_for(options).get("rate_model", rate_model_of(method))
 
 
 def _truths(csi: CSI, count: int, generator: torch.Generator) -> Draw:
@@ -100,7 +95,9 @@ def _figures(outcome: Outcome, is_drawn: bool) -> Figures:
     users, efficiency = outcome.users, outcome.efficiency()
     if is_drawn:
         users, efficiency = users._replace(rates=users.rates.mean(0)), efficiency.mean(0)
-    return Figures(users, efficiency, outcome.antenna_power())
+    feasible = outcome.feasible()
+    feasible = torch.ones_like(users.present) if feasible is None else feasible
+    return Figures(users, efficiency, outcome.antenna_power(), feasible)
 
 
 def _room_for(part: tuple[Design, Figures], batch: torch.Size) -> tuple[Design, Figures]:

@@ -1,7 +1,7 @@
-"""What a sweep can measure: one number for each network, on its true channel."""
+"""How a design is scored on its true channel, by every command and in training."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,16 +11,19 @@ from torch import Tensor
 from torchia import metrics
 from torchia.algebra import linalg
 from torchia.channels import Draw, search_worst_case
+from torchia.checks import TensorLike
+from torchia.methods.calls import Call, unwrapped
+from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network import error, links
 from torchia.network.records import Design
-from torchia.problem import Objective, RateModel
+from torchia.problem import EnergyEfficiency, Objective, RateModel, SumRate
 from torchia.problem.objectives import as_objective
+from torchia.problem.problem import Problem
+from torchia.scheduler import Scheduler
 
 SOME_RATE = 0.01
 """The bit/s/Hz from which a user counts as served."""
-NEARLY = 0.98
-"""The share of a minimum rate that counts as meeting it."""
 NO_RATE = 1e-9
 """What a user without a rate counts as in a geometric mean."""
 
@@ -62,18 +65,41 @@ class Users(NamedTuple):
         return torch.where(users > 0, total / users, empty)
 
 
+class Models(NamedTuple):
+    """What turns a design into rates and into consumed power."""
+
+    rate: RateModel | None = None
+    power: PowerModel | None = None
+
+
+def models_of(method: Call, given: Mapping[str, Any]) -> Models:
+    """Those among the ``given`` settings, or else the ones that the method has itself."""
+    inner = unwrapped(method)
+    inner = unwrapped(inner.method) if isinstance(inner, Scheduler) else inner
+    own = {}
+    if isinstance(inner, Method):
+        own = {name: getattr(inner, name) for name in ("objective", "power_model", "rate_model")}
+    power = _power_model_in(given) or _power_model_in(own) or PowerModel()
+    return Models(given.get("rate_model") or own.get("rate_model"), power)
+
+
+def _power_model_in(settings: Mapping[str, Any]) -> PowerModel | None:
+    if isinstance(objective := settings.get("objective"), EnergyEfficiency):
+        return objective.power_model
+    return settings.get("power_model")
+
+
 @dataclass
 class Outcome:
     """One method's design for one slot of ``[n]`` networks."""
 
     draw: Draw
     design: Design
-    power_model: PowerModel | None = None
-    error_radius: float = 0.0
+    models: Models
     objective: str | Objective = "ee"
-    weights: Tensor | None = None
+    weights: TensorLike | None = None
     min_rate: float | None = None
-    rate_model: RateModel | None = None
+    error_radius: float = 0.0
 
     @functools.cached_property
     def user_rates(self) -> Tensor:
@@ -105,10 +131,10 @@ class Outcome:
         return metrics.energy_efficiency(
             *link,
             csi.noise_power,
-            power_model=self.power_model,
+            power_model=self.models.power,
             band=csi.band,
             antennas=csi.antennas,
-            rate_model=self.rate_model,
+            rate_model=self.models.rate,
         )
 
     def worst_efficiency(self) -> Tensor:
@@ -123,27 +149,33 @@ class Outcome:
     def power(self) -> Tensor:
         return self.antenna_power().sum(-1).mean(-1)
 
-    def objective_value(self) -> Tensor:
+    def objective_value(self, after_combiner: bool = False) -> Tensor:
         truth = self.draw.csi.exact().replace(h=self.draw.channel)
-        weights = 1.0 if self.weights is None else self.weights
-        objective = as_objective(self.objective, self.power_model)
-        return objective.measure(
-            truth, self.design.precoder, weights, **rate_keyword(self.rate_model)
+        objective, weights = self.objective, 1.0 if self.weights is None else self.weights
+        if isinstance(objective, str):
+            objective = as_objective(objective, self.models.power)
+        # A user's subclass may define `measure` without these two arguments.
+        more: dict[str, Any] = {"combiner": self.design.combiner} if after_combiner else {}
+        more |= {} if self.models.rate is None else {"rate_model": self.models.rate}
+        return objective.measure(truth, self.design.precoder, weights, **more)
+
+    def feasible(self) -> Tensor | None:
+        """Who meets ``min_rate`` and the method's own targets, by the rule that methods follow."""
+        if not self.min_rate:
+            return self.design.feasible
+        csi, streams = self.draw.csi.whitened(), self.design.power.shape[-1]
+        asked = Problem(
+            SumRate(), 1.0, streams, min_rate=self.min_rate, rate_model=self.models.rate
         )
+        design = self.design.replace(state=asked.state(csi, None, None))
+        return asked.judge(csi, design).design.feasible
 
     def feasible_share(self) -> Tensor:
-        """As the method reports it. One that reports nothing is judged on the estimate too."""
-        if self.design.feasible is not None:
-            return self.users.mean_of(self.design.feasible, empty=1.0)
-        if self.min_rate is None:
-            return torch.full((len(self.draw.channel),), torch.nan)
-        csi, precoder = self.draw.csi, self.design.precoder
-        noise = csi.noise_power
-        if not error.is_white(csi):  # By the cautious bound, as the methods that report it do.
-            noise = noise + error.landed(csi, precoder).sum(-1)
-        rates = metrics.rate(csi.h, precoder, noise, band=csi.band, rate_model=self.rate_model)
-        is_possible = self.min_rate <= most_rate(self.design, self.rate_model)
-        return self.users.mean_of((rates >= NEARLY * self.min_rate) & is_possible, empty=1.0)
+        """A method's own verdict counts, since it may have been told less, or another target."""
+        feasible = self.feasible() if self.design.feasible is None else self.design.feasible
+        if feasible is None:
+            return torch.full((len(self.draw.channel),), 1.0 if self.min_rate == 0 else torch.nan)
+        return self.users.mean_of(feasible, empty=1.0)
 
     def updated(self) -> Tensor:
         """Whether each cell's outer beamformer moved, ``[n, B]``. With no gate, always."""
@@ -155,19 +187,8 @@ class Outcome:
     def _rates(self, combiner: Tensor | None) -> Tensor:
         link = (self.draw.channel, self.design.precoder, self.draw.csi.noise_power)
         return metrics.rate(
-            *link, combiner=combiner, band=self.draw.csi.band, rate_model=self.rate_model
+            *link, combiner=combiner, band=self.draw.csi.band, rate_model=self.models.rate
         )
-
-
-def most_rate(design: Design, model: RateModel | None) -> float:
-    """What a user's streams carry at their cap. A higher minimum rate is missed, however near."""
-    cap = None if model is None else model.max_stream_rate
-    return torch.inf if cap is None else cap * design.power.shape[-1]
-
-
-def rate_keyword(model: RateModel | None) -> dict[str, Any]:
-    """For `Objective.measure`, which a user's subclass may define without that argument."""
-    return {} if model is None else {"rate_model": model}
 
 
 class Figure(NamedTuple):

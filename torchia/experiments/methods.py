@@ -14,14 +14,12 @@ import torch
 from torchia import baselines, checks, settings
 from torchia.files import descriptions, pipelines
 from torchia.fusion.fused import fuse
-from torchia.methods.calls import starts_warm, takes, unwrapped
+from torchia.methods.calls import call, shown, takes, unwrapped, within_limits
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
-from torchia.problem import Limit, RateModel, SumRate
-from torchia.problem.limits import scaled_as_a_whole
-from torchia.problem.problem import Problem
+from torchia.problem import Limit, RateModel
 from torchia.scheduler import Scheduler
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
@@ -47,13 +45,9 @@ class _WithinLimits:
     def _wrapped(self) -> Designer:
         return self.func
 
-    def __call__(self, csi: CSI, *arguments: Any, **keywords: Any) -> Design:
-        design = self.func(csi, *arguments, **keywords)
-        if not isinstance(design, Design):
-            return design  # `call` names the mistake.
-        state = Problem(SumRate(), 1.0, design.power.shape[-1]).state(csi, self.max_power, None)
-        held = scaled_as_a_whole(self.limits, csi, design.replace(state=state))
-        return design.replace(power=held.power)
+    def __call__(self, csi: CSI, design: Design | None = None, **keywords: Any) -> Design:
+        design = call(self.func, csi, design, **keywords)
+        return within_limits(design, csi, self.max_power, self.limits)
 
 
 def _hybrid_wmmse(
@@ -75,6 +69,7 @@ METHODS: dict[str, Callable[..., Designer]] = {
     "trace_quotient": baselines.TraceQuotient,
     "min_leakage": baselines.MinLeakage,
     "max_sinr": baselines.MaxSINR,
+    "min_mse": baselines.MinMSE,
     "mmse": baselines.MultiCellMMSE,
     "rzf": baselines.RZF,
     "zf": baselines.ZF,
@@ -102,7 +97,7 @@ def arguments_of(name: str, options: dict[str, Any]) -> set[str]:
     return taken
 
 
-def unheard(name: str, shared: dict[str, Any], options: dict[str, Any]) -> list[str]:
+def unsupported(name: str, shared: dict[str, Any], options: dict[str, Any]) -> list[str]:
     """Those ``shared`` settings that ask for something which the method cannot do."""
     asked = shared.keys() - {
         *FOR_EVERY_METHOD,
@@ -113,19 +108,13 @@ def unheard(name: str, shared: dict[str, Any], options: dict[str, Any]) -> list[
     return sorted(asked - arguments_of(name, options))
 
 
-def takes_user_weights(name: str, method: Designer) -> bool:
-    """Every `Method` may be called with weights, but only one with an objective heeds them."""
-    heeds = _is_path(name) or "objective" in arguments_of(name, {})
-    return heeds and takes(method, "weights")
-
-
 def build_method(
     name: str, shared: dict[str, Any], options: dict[str, Any], device: torch.device, fused: bool
 ) -> Designer:
     """The method with all its ``options``, and those ``shared`` settings that it takes."""
     factory, taken = _factory(name), arguments_of(name, options)
     if (window := (shared | options).get(settings.WINDOW)) is not None:
-        shared = {"objective": "rate"} | shared | {settings.WINDOW: None}
+        shared = settings.with_implied(shared | {settings.WINDOW: window}) | {settings.WINDOW: None}
         options = {key: x for key, x in options.items() if key != settings.WINDOW}
         return Scheduler(build_method(name, shared, options, device, fused), window)
     arguments = {key: value for key, value in shared.items() if key in taken} | options
@@ -134,12 +123,11 @@ def build_method(
             raise ValueError(f"stored weights belong to the method learned, not {name}")
         del arguments["weights"]
         arguments.pop("preset", None)  # The file knows its own.
-        if arguments.get("power_model") == PowerModel():
-            del arguments["power_model"]
         named = STORABLE.get(name, factory)
         method = pipelines.load_named(named, path, _as_objects(name, arguments))
     else:
-        method = from_settings(name, arguments)
+        usual = {"power_model": PowerModel()} if "power_model" in taken else {}
+        method = from_settings(name, usual | arguments)
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
     if fused and isinstance(method, Method):
@@ -169,7 +157,7 @@ def with_outer_stage(name: str, arguments: dict[str, Any]) -> str:
     return "hybrid_wmmse" if name == "wmmse" and wants_outer else name
 
 
-def call(
+def next_design(
     method: Designer,
     csi: CSI,
     previous: Design | None,
@@ -177,24 +165,13 @@ def call(
     weights: torch.Tensor | None = None,
     delivered: torch.Tensor | None = None,
 ) -> Design:
-    """Run any method. Only pipelines are shown the truth, which only their receivers see.
-
-    A scheduler is told what the ``previous`` design has ``delivered``.
-    """
-    arguments = (csi, previous) if previous is not None and starts_warm(method) else (csi,)
-    eager = unwrapped(method.method if isinstance(method, Scheduler) else method)
-    given = {"channel": channel if isinstance(eager, Pipeline) else None, "weights": weights}
-    given["delivered"] = delivered if isinstance(method, Scheduler) else None
-    design = method(*arguments, **{key: x for key, x in given.items() if x is not None})
-    if not isinstance(design, Design):
-        raise TypeError(f"{type(eager).__name__} must return a Design, not {type(design).__name__}")
-    return design
-
-
-def rate_model_of(method: Designer) -> RateModel | None:
-    """The one that a method was built or stored with."""
-    problem = getattr(unwrapped(method), "problem", None)
-    return problem.rate_model if isinstance(problem, Problem) else None
+    """The design for a slot. A scheduler is told what the ``previous`` one has ``delivered``."""
+    scheduler = unwrapped(method)
+    if isinstance(scheduler, Scheduler):
+        told = {"channel": shown(scheduler.method, channel), "delivered": delivered}
+    else:
+        told = {"channel": shown(method, channel)}
+    return call(method, csi, previous, weights=weights, **told)
 
 
 def named_objective(objective: Any) -> Any:
@@ -215,10 +192,8 @@ def _as_objects(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
     if isinstance(arguments.get("rate_model"), dict):
         arguments["rate_model"] = RateModel(**arguments["rate_model"])
     for key, value in arguments.items():
-        if key == "objective":
-            arguments[key] = _instance(named_objective(value))
-        elif key == "limits":
-            arguments[key] = tuple(map(_instance, value))
+        value = named_objective(value) if key == "objective" else value
+        arguments[key] = tuple(map(_instance, value)) if key == "limits" else _instance(value)
     return arguments
 
 

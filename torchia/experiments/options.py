@@ -61,13 +61,14 @@ class MethodOptions(settings.Flags):
 
 
 def arguments_for(options: MethodOptions) -> dict[str, Any]:
-    """A method's arguments: the budget, the streams, the power model, and all that was given."""
+    """A method's arguments: the budget, the streams, and all that was given."""
     given: dict[str, Any] = settings.from_flags(options) | {"objective": options.objective}
+    if options.power_model != PowerModel():  # The default leaves a stored method its own.
+        given["power_model"] = options.power_model
     given["limits"] = (*options.limits, *given.get("limits", ())) or None
     return {
         "max_power": dbm_to_watts(options.max_power_dbm),
         "streams": options.streams,
-        "power_model": options.power_model,
         **{
             name: value for name, value in given.items() if value is not None and value is not False
         },

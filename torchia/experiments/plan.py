@@ -15,7 +15,7 @@ from torchia.channels import Rayleigh, Scenario
 from torchia.estimation import FrontEnd
 from torchia.estimation.front_ends import sounding_of, takes_covariance
 from torchia.estimation.observing import PILOT_POWER_DBM
-from torchia.experiments import front_ends
+from torchia.experiments import knowledge
 from torchia.experiments.figures_of_merit import FIGURES
 from torchia.experiments.methods import FOR_EVERY_METHOD, arguments_of, plain_name
 from torchia.experiments.options import PASSED_ON, MethodOptions, arguments_for
@@ -228,14 +228,14 @@ class Sweep(FileOptions, MethodOptions):
     def front_end_of(self, contender: Contender) -> nn.Module | None:
         """How a curve's stations come to know the channel, if not by the draws' own estimate."""
         weights = contender.options.get("weights")
-        return front_ends.chosen(contender.front_end, self.front_end, weights)
+        return knowledge.chosen(contender.front_end, self.front_end, weights)
 
     def _as_known(self, setting: str) -> str:
         options = {name for x in self.contenders for name in arguments_of(x.method, x.options)}
         known = sorted({*OWN_SETTINGS, *_data_settings(self), *options})
         if setting not in known:
             used = map(self.front_end_of, self.contenders)
-            known += sorted({name for x in used for name in front_ends.settings_of(x)} - {*known})
+            known += sorted({name for x in used for name in knowledge.settings_of(x)} - {*known})
             setting = setting.removeprefix("front_end.")
         setting = setting if setting in known else plain_name(setting.removeprefix("scenario."))
         checks.require_choice(setting, known, "setting")
@@ -295,7 +295,7 @@ def warn_of_idle_settings(sweep: Sweep) -> None:
         for contender in (x for x in sweep.contenders if not x.reference):
             taken = arguments_of(contender.method, contender.options)
             front_end = sweep.front_end_of(contender)
-            if setting in front_ends.settings_of(front_end):
+            if setting in knowledge.settings_of(front_end):
                 continue
             if setting == "pilot_power_dbm":
                 if front_end is not None and sounding_of(front_end).pilot_power is None:

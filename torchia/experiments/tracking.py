@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchia.channels import Draw
-from torchia.experiments.figures_of_merit import Outcome
-from torchia.experiments.methods import Designer, call
+from torchia.experiments.figures_of_merit import Outcome, models_of
+from torchia.experiments.methods import Designer, next_design
 from torchia.metrics import PowerModel
 from torchia.network.records import Design
 
@@ -45,9 +45,10 @@ def track(
 ) -> Track:
     """Run a method over the successive slots of a changing channel, and score each slot.
 
-    Each slot is designed on its estimate, starting from the previous design, and is scored on its
-    true channel. The scenario's ``delay`` sets the age of the estimates. Gradients flow through
-    all slots, so use ``torch.no_grad`` for long trajectories.
+    Each slot is designed on its estimate, starting from the previous design. It is scored on its
+    true channel, with the method's own rate model, and its power model unless you give one. The
+    scenario's ``delay`` sets the age of the estimates. Gradients flow through all slots, so use
+    ``torch.no_grad`` for long trajectories.
 
     Example:
         >>> import torchia
@@ -55,10 +56,10 @@ def track(
         >>> track(torchia.Pipeline.priced(rounds=1), slots).rate.shape
         torch.Size([5, 4, 3])
     """
-    design, slots = None, []
+    design, slots, models = None, [], models_of(method, {"power_model": power_model})
     for channel, csi in trajectory:
-        design = call(method, csi, design, channel)
-        outcome = Outcome(Draw(channel, csi), design, power_model)
+        design = next_design(method, csi, design, channel)
+        outcome = Outcome(Draw(channel, csi), design, models)
         slots.append((outcome.user_rates.sum(-1), outcome.efficiency(), outcome.updated()))
     if design is None:
         raise ValueError("the trajectory has no slots")

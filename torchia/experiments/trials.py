@@ -10,21 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchia import checks
-from torchia.channels import Draw
-from torchia.experiments import front_ends, methods
+from torchia import checks, settings
+from torchia.experiments import knowledge, methods
 from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.devices import choose_device, synchronize
-from torchia.experiments.figures_of_merit import FIGURES, OF_USERS, Outcome, Users
+from torchia.experiments.figures_of_merit import (
+    FIGURES,
+    OF_USERS,
+    Models,
+    Outcome,
+    Users,
+    models_of,
+)
 from torchia.experiments.methods import Designer
 from torchia.experiments.options import arguments_for, seated_weights, warn_if_over_budget
 from torchia.experiments.plan import CHUNK_SIZE, Contender, Point, Sweep, asked_of, at_point
 from torchia.experiments.sources import Recording, Source
 from torchia.experiments.tally import DISTRIBUTION, LEVELS
+from torchia.methods.calls import takes
 from torchia.network import error
-from torchia.network.records import CSI, Design
+from torchia.network.records import CSI
 
 TIMINGS = 5
+OF_POWER = {"ee", "worst_case_ee", "objective"}
+"""The metrics that may depend on a power model."""
 
 Piece = dict[str, np.ndarray]
 """One chunk's samples of each figure, ``[method, column, sample]``."""
@@ -36,6 +45,7 @@ class Entrant(NamedTuple):
     max_power: Any
     weights: Tensor | None
     front_end: nn.Module | None
+    models: Models
 
 
 class Trials:
@@ -52,11 +62,15 @@ class Trials:
         used = {x.name: sweep.front_end_of(x) for x in sweep.contenders}
         self.front_ends = {name: x for name, x in used.items() if x is not None}
         everywhere = [
-            front_ends.varied(x, p) for x in self.front_ends.values() for p in sweep.points
+            knowledge.varied(x, p) for x in self.front_ends.values() for p in sweep.points
         ]
         self.source = Source(self.sweep, files, everywhere)
         self.weights = seated_weights(sweep.user_weights, self.source.user_index())
         self.entrants = [self._enter(contender, point, built) for contender in sweep.contenders]
+        if len({x.models.rate for x in self.entrants}) > 1:
+            _warn_of_own("rate model", "gap_db or max_stream_rate")
+        if len({x.models.power for x in self.entrants}) > 1 and OF_POWER & {*sweep.metrics}:
+            _warn_of_own("power model", "power_model")
 
     @property
     def together(self) -> int:
@@ -87,19 +101,22 @@ class Trials:
         name = contender.method
         own, shared, options = asked_of(contender, self.sweep, point)
         taken = {*methods.arguments_of(name, options), *methods.FOR_EVERY_METHOD}
-        key = repr((name, {key: x for key, x in shared.items() if key in taken} | options))
+        # Between two points only numbers change, which a repr shows. It may hide other options.
+        key = repr((contender.name, {key: x for key, x in shared.items() if key in taken}))
         if key not in built:
             built[key] = methods.build_method(name, shared, options, self.device, self.sweep.fuse)
         weights = seated_weights(own.user_weights, self.source.user_index())
-        unheard = [key for key in methods.unheard(name, shared, options) if key not in point]
-        if weights is not None and not methods.takes_user_weights(name, built[key]):
-            weights, unheard = None, [*unheard, "user_weights"]
-        if unheard and not contender.reference:
-            message = f"{name} has no {', '.join(unheard)}, so {contender.name!r} runs without"
+        lacking = [key for key in methods.unsupported(name, shared, options) if key not in point]
+        if weights is not None and not takes(built[key], "weights"):
+            weights, lacking = None, [*lacking, "user_weights"]
+        if lacking and not contender.reference:
+            message = f"{name} has no {', '.join(lacking)}, so {contender.name!r} runs without"
             warnings.warn(message, stacklevel=1)
         if (front_end := self.front_ends.get(contender.name)) is not None:
-            front_end = front_ends.varied(front_end, point)
-        return Entrant(contender, built[key], (shared | options)["max_power"], weights, front_end)
+            front_end = knowledge.varied(front_end, point)
+        budget = (shared | options)["max_power"]
+        models = models_of(built[key], arguments_for(self.sweep))
+        return Entrant(contender, built[key], budget, weights, front_end, models)
 
     def _follow(self, entrant: Entrant, chunks: Sequence[int]) -> dict[str, np.ndarray]:
         """Each figure's mean over the scored slots, or its value for the long-term throughputs."""
@@ -109,15 +126,22 @@ class Trials:
             None if x is None else x[networks].to(self.device)
             for x in (entrant.weights, self.weights)
         )
+        objective = settings.with_implied(arguments_for(sweep)).get("objective", "ee")
+        asked = (
+            methods.named_objective(objective),
+            scored_with,
+            sweep.min_rate,
+            sweep.error_radius,
+        )
         long_term, delivered, history = "throughput" in sweep.metrics, None, []
         for slot, draw in enumerate(self.source.trajectory(chunks, entrant.front_end, self.device)):
             channel, csi = draw
             told = _told(csi, entrant.contender.robust)
             arguments = (entrant.method, told, design, draw.channel, weights, delivered)
-            design = methods.call(*arguments)
+            design = methods.next_design(*arguments)
             checks.require_finite(design.precoder, f"the precoder of {entrant.contender.name}")
             warn_if_over_budget(entrant.contender.name, design, csi, entrant.max_power)
-            outcome = self._outcome(draw, design, scored_with)
+            outcome = Outcome(draw, design, entrant.models, *asked)
             delivered = outcome.user_rates if long_term else None
             if slot >= sweep.warm_up:
                 measures = {name: FIGURES[name].measure for name in sweep.metrics}
@@ -137,13 +161,6 @@ class Trials:
             means |= {name: x.double().cpu().numpy() for name, x in self._of_users(users).items()}
         return means
 
-    def _outcome(self, draw: Draw, design: Design, weights: Tensor | None) -> Outcome:
-        sweep = self.sweep
-        usual = "ee" if sweep.scheduler_window is None else "rate"
-        objective = methods.named_objective(sweep.objective or usual)
-        problem = (objective, weights, sweep.min_rate, arguments_for(sweep).get("rate_model"))
-        return Outcome(draw, design, sweep.power_model, sweep.error_radius, *problem)
-
     def _of_users(self, users: Users) -> dict[str, Tensor]:
         measures = {name: OF_USERS.get(name) for name in self.sweep.metrics}
         figures = {name: measure(users) for name, measure in measures.items() if measure}
@@ -152,9 +169,14 @@ class Trials:
     def _seconds(self, *arguments: Any) -> float:
         synchronize(self.device)
         start = time.perf_counter()
-        methods.call(*arguments)
+        methods.next_design(*arguments)
         synchronize(self.device)
         return time.perf_counter() - start
+
+
+def _warn_of_own(model: str, keys: str) -> None:
+    message = f"each method is scored with its own {model}, and they differ: set {keys} for all"
+    warnings.warn(message, stacklevel=1)
 
 
 def _told(csi: CSI, robust: bool | str) -> CSI:

@@ -1,7 +1,6 @@
 """A method's score on a batch: it designs on the estimate, and is judged on the truth."""
 
 import functools
-import inspect
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
@@ -13,15 +12,13 @@ from torchia import checks, metrics
 from torchia.algebra import linalg
 from torchia.channels import Draw
 from torchia.checks import TensorLike
-from torchia.experiments.figures_of_merit import rate_keyword
+from torchia.experiments import figures_of_merit
 from torchia.fusion.vectorize import Vectorizer
+from torchia.methods import calls
 from torchia.methods.method import Method
 from torchia.network.records import CSI, Design
-from torchia.pipeline import Pipeline
 from torchia.problem import Limit, Objective, Performance, ProportionalFair, RateModel
-from torchia.problem.limits import scaled_as_a_whole
 from torchia.problem.objectives import mean_one
-from torchia.problem.problem import Problem
 from torchia.scheduler import Averages, Scheduler
 from torchia.training.tasks import Batch, in_precision
 
@@ -58,24 +55,23 @@ class Judge(nn.Module):
         self.rate_model = rate_model
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
-        truth = draw.csi.replace(h=draw.channel).exact()
-        measure = functools.partial(self.objective.measure, truth, design.precoder, weights)
-        score = measure(**rate_keyword(self.rate_model))
+        outcome = self._outcome(draw, design, weights)
+        score = outcome.objective_value()
         if self.after_combiner:  # The log-det rate does not depend on the combiner.
-            heard = measure(design.combiner, **rate_keyword(self.rate_model))
-            score = (score + heard) / 2
+            score = (score + outcome.objective_value(after_combiner=True)) / 2
         if not self.min_rate:
             return score, torch.zeros_like(score)
-        rate = self.rates(draw, design)
+        rate = outcome.user_rates
         least = checks.expand_real(self.min_rate, rate.shape, rate, "min_rate")
         lacking = (least - rate).relu() / torch.where(least > 0, least, 1)
         return score, lacking.mean((-2, -1))
 
     def rates(self, draw: Draw, design: Design) -> Tensor:
-        channel, csi = draw
-        return metrics.rate(
-            channel, design.precoder, csi.noise_power, band=csi.band, rate_model=self.rate_model
-        )
+        return self._outcome(draw, design, 1.0).user_rates
+
+    def _outcome(self, draw: Draw, design: Design, weights: TensorLike) -> figures_of_merit.Outcome:
+        models = figures_of_merit.Models(self.rate_model)
+        return figures_of_merit.Outcome(draw, design, models, self.objective, weights)
 
 
 class Slot(nn.Module):
@@ -116,33 +112,23 @@ class Slot(nn.Module):
         weights: Tensor | None,
         every_round: bool,
     ) -> list[Design]:
-        name = type(self.method).__name__
-        offered = {"max_power": max_power} | ({} if weights is None else {"weights": weights})
-        if isinstance(self.method, Pipeline):  # Only its receiver sees the truth.
-            offered["channel"] = draw.channel
-        taken = inspect.getfullargspec(self.method.forward)
-        if taken.varkw is None:
-            offered = {key: x for key, x in offered.items() if key in taken.args + taken.kwonlyargs}
-        if weights is not None and "weights" not in offered:
+        method: Any = self.method
+        if weights is not None and not calls.takes(method, "weights"):
             raise TypeError(
-                f"a task has user weights or a scheduler, but {name}.forward takes no weights="
+                f"a task has user weights or a scheduler, but {calls.name_of(method)}.forward "
+                "takes no weights="
             )
-        positional = [arg for arg in taken.args[2:] if arg not in ("max_power", "weights")]
-        warm = previous is not None and (positional or taken.varargs)
-        call: Any = self.method.history if every_round else self.method
-        result = call(*((draw.csi, previous) if warm else (draw.csi,)), **offered)
-        designs = result if every_round else [result]
-        if not isinstance(designs[-1], Design):
-            raise TypeError(f"{name} must return a Design, not {type(designs[-1]).__name__}")
-        return designs
+        keywords = {"weights": weights, "channel": calls.shown(method, draw.channel)}
+        keywords["max_power"] = max_power if calls.takes(method, "max_power") else None
+        if every_round:
+            return calls.ready(method.history, draw.csi, previous, **keywords)()
+        return [calls.call(method, draw.csi, previous, **keywords)]
 
     def within_limits(self, csi: CSI, design: Design, max_power: Tensor) -> Design:
         """A plain module may radiate what it likes, and would learn to."""
         if isinstance(self.method, Method):
             return design
-        problem = Problem(self.judge.objective, 1.0, design.power.shape[-1], limits=self.limits)
-        state = problem.state(csi, max_power, None)
-        return scaled_as_a_whole(self.limits, csi, design.replace(state=state))
+        return calls.within_limits(design, csi, max_power, self.limits)
 
 
 def run(
@@ -167,12 +153,13 @@ def run(
     def scored(last: Design | None, weights: Tensor | None, keep: bool) -> Any:
         """Design and score the next slot."""
         options = {"every_round": every_round, "keep_design": keep}
-        objective, shortfall, *rest = call(draws[len(scores)], last, max_power, weights, **options)
+        draw = draws[len(scores)]
+        objective, shortfall, *rest = call(draw, last, max_power, weights, **options)
         scores.append((objective, shortfall))
-        return rest[0] if keep else None
+        return slot.within_limits(draw.csi, rest[0], max_power) if keep else None
 
     def held(csi: CSI, last: Design | None = None, *, weights: Tensor) -> Design:
-        return slot.within_limits(csi, scored(last, weights, True), max_power).detach()
+        return scored(last, weights, True).detach()
 
     design, fair = None, None
     if slot.window is not None:
