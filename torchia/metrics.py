@@ -331,7 +331,7 @@ def _over_band(values: Tensor, band: bool) -> Tensor:
 
 
 def _signal_and_leakage(csi: CSI, precoder: Tensor) -> tuple[Tensor, Tensor]:
-    landed = linalg.abs2(links.arrivals(csi.h, precoder)).sum(-2)
-    landed = (landed + csi.h.shape[-2] * error.landed(csi, precoder))[..., None, :]
-    leaked = links.unwanted(landed).sum((-4, -3, -2)).unflatten(-1, (*precoder.shape[-4:-2], -1))
-    return links.wanted(landed).squeeze(-2), leaked
+    heard = linalg.abs2(links.arrivals(csi.h, precoder)).sum(-2)
+    heard = (heard + csi.h.shape[-2] * error.power(csi, precoder))[..., None, :]
+    leaked = links.unwanted(heard).sum((-4, -3, -2)).unflatten(-1, (*precoder.shape[-4:-2], -1))
+    return links.wanted(heard).squeeze(-2), leaked

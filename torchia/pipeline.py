@@ -8,25 +8,28 @@ from torch import nn
 
 from torchia import checks, settings
 from torchia import weights as stored
+from torchia.capabilities import is_unitarily_invariant
 from torchia.checks import TensorLike
-from torchia.methods import search, starts
+from torchia.methods import search
 from torchia.methods.method import DEFAULT_MAX_POWER, Method, Run
 from torchia.methods.results import checked
 from torchia.metrics import PowerModel
 from torchia.network import error
-from torchia.network.records import CSI, Design, state_of, with_state
-from torchia.problem.least_rates import Claims
+from torchia.network.csi import CSI
+from torchia.network.records import Design, GivenPrices, forget, state_of, with_state
+from torchia.problem.least_rates import Multipliers
 from torchia.problem.limits import Limits
 from torchia.problem.objectives import ObjectiveLike
 from torchia.problem.problem import Candidate
 from torchia.problem.sampling import sampled_value
-from torchia.promises import is_isotropic
 from torchia.runtime.precision import full_precision
+from torchia.stages import starts
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.readmission import readmitted
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
+from torchia.stages.stage import with_cold_prices
 from torchia.stages.subspaces import Dimension
 from torchia.weights import layouts
 
@@ -66,7 +69,7 @@ class Pipeline(Method):
         torch.Size([16, 3, 4, 8, 1])
     """
 
-    uses_error_covariance = _observes = True
+    uses_error_covariance = _observes = _obeys_prices = True
 
     def __init__(
         self,
@@ -269,15 +272,13 @@ class Pipeline(Method):
         if not self.readmit:
             return design
         fresh = tuple(
-            x for x in state_of(design).memory if not x.outlives_slot or isinstance(x, Claims)
+            x for x in state_of(design).memory if not x.outlives_slot or isinstance(x, Multipliers)
         )
         state = state_of(design).replace(power_price=None, memory=fresh)
         return readmitted(csi, design, self._begin_cold(csi, starts.cold(csi, state)))
 
     def _begin_cold(self, csi: CSI, design: Design) -> Design:
-        state = state_of(design)
-        price = state.weight[..., None] * state.served
-        design = with_state(design, price=price, mmse_combiner=design.combiner)
+        design = with_cold_prices(design)
         for name in STAGE_NAMES:
             start = getattr(getattr(self, name), "start", None)
             if start is not None:
@@ -288,7 +289,10 @@ class Pipeline(Method):
         """The four stages in turn. ``observed`` is what the caller passed for the receiver."""
         design = _run(self.inner, csi, _run(self.outer, csi, design))
         held, before = search.holds(csi, design) if self.starts > 1 else None, design.power
+        given = design.recall(GivenPrices)
         design = _run(self.power, csi, design)
+        if given is not None and design.recall(GivenPrices) is given:
+            design = forget(design, GivenPrices)
         if held is not None:
             design = design.replace(power=torch.where(held, before, design.power))
         # The beams have moved. The receiver, or whoever next needs them, computes new prices.
@@ -340,8 +344,10 @@ class Pipeline(Method):
         return self.rounds * self.starts * (getattr(self.inner, "steps", 1) + self.guard)
 
     @property
-    def _is_isotropic(self) -> bool:
-        return self.inner is not None and all(is_isotropic(getattr(self, x)) for x in STAGE_NAMES)
+    def _is_unitarily_invariant(self) -> bool:
+        return self.inner is not None and all(
+            is_unitarily_invariant(getattr(self, x)) for x in STAGE_NAMES
+        )
 
 
 def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> Design:

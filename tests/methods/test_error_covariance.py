@@ -156,7 +156,7 @@ def test_each_subband_sees_the_covariance_over_its_own_noise():
     noise, beams = 1 + 9 * gaussian(3, 2, 2).abs(), gaussian(4, 3, 2, 2, 6, 1)
     band = CSI(H, 0.0, noise, band=True, error_covariance=C).whitened()
     apart = CSI(H, 0.0, noise, error_covariance=C[:, None]).whitened()
-    torch.testing.assert_close(error.landed(band, beams), error.landed(apart, beams))
+    torch.testing.assert_close(error.power(band, beams), error.power(apart, beams))
 
 
 def test_padded_antennas_stay_silent():

@@ -74,7 +74,11 @@ def test_every_promised_call_still_binds(promise):
         parts, (ROOT / "tests" / promise).read_text().splitlines()
     ):
         first, second = current[name]
-        assert first[: len(positional)] == positional, name
+        # A parameter may gain a default, and nobody can name a ** parameter in a call.
+        positional = [x for x in positional if not x.startswith("**")]
+        assert len(first) >= len(positional), name
+        for old, new in zip(positional, first, strict=False):
+            assert old in (new, new.partition("=")[0]), name
         assert set(keywords) <= {*first, *second}, name
         assert all("=" in x or "*" in x for x in {*first, *second} - {*positional, *keywords}), name
 
@@ -84,7 +88,7 @@ def test_each_has_a_docstring_with_an_example():
 
 
 LAYERS = [
-    "checks algebra seeding promises",
+    "checks algebra seeding capabilities",
     "network metrics functional channels runtime",
     "problem settings estimation",
     "steps records",

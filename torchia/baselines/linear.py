@@ -6,10 +6,11 @@ from torch import Tensor
 from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
-from torchia.methods.starts import cold, equal_power
 from torchia.network import error, links
-from torchia.network.records import CSI, Design, State, state_of
+from torchia.network.csi import CSI
+from torchia.network.records import Design, State, state_of
 from torchia.problem.limits import Limits
+from torchia.stages.starts import cold, equal_power
 
 
 class FullPower(Method):

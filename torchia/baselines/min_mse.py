@@ -5,10 +5,11 @@ from torchia.baselines.linear import multi_cell_beams
 from torchia.checks import TensorLike
 from torchia.functional.budget import solve_within_budget
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
-from torchia.methods.starts import equal_power
 from torchia.network import error, links
-from torchia.network.records import CSI, Design, state_of
+from torchia.network.csi import CSI
+from torchia.network.records import Design, state_of
 from torchia.problem.limits import Limits
+from torchia.stages.starts import equal_power
 
 
 class MinMSE(Method):
@@ -55,7 +56,10 @@ class MinMSE(Method):
 
     def step(self, csi: CSI, design: Design) -> Design:
         state, arrived = state_of(design), links.arrivals(csi.h, design.precoder)
-        signal, noise = links.wanted(arrived), links.noise_and_error(csi, design, cautious=True)
+        signal, noise = (
+            links.wanted(arrived),
+            links.noise_and_error(csi, design, error_as_noise=True),
+        )
         # With J the covariance without the user's own signal S: U = J⁻¹S(I + SᴴJ⁻¹S)⁻¹.
         matched = linalg.solve(links.interference_covariance(arrived, noise), signal)
         receiver = linalg.solve(linalg.add_identity(signal.mH @ matched, 1.0), matched.mH).mH

@@ -23,7 +23,7 @@ class Step(NamedTuple):
 
     root: Tensor
     target: Tensor
-    watt: Tensor
+    power_price: Tensor
     on_error: Tensor | None = None
     momentum: Tensor | None = None
 
@@ -39,13 +39,13 @@ class Unfolding(nn.Module):
         if self.graph is None or not self.graph.covers(state_of(design)):
             return plain
         gains = gains_through(csi, design, linalg.normalize(receiver))
-        on_both, on_target, on_watt, momentum = self.graph(csi, design, gains, 0)
+        on_both, on_target, on_power_price, momentum = self.graph(csi, design, gains, 0)
         on_both, on_target = on_both[..., None, :], on_target[..., None, :]
         on_target = (on_both + on_target / 2).exp()
         return Step(
             plain.root * (on_both / 2).exp(),
             plain.target * on_target,
-            plain.watt * stream_mean(state_of(design), on_watt)[..., 0, 0].exp(),
+            plain.power_price * stream_mean(state_of(design), on_power_price)[..., 0, 0].exp(),
             None if plain.on_error is None else plain.on_error * on_target,
             group_mean(csi, momentum, state_of(design).group_size)[..., None, :] / 2,
         )

@@ -11,7 +11,6 @@ from torchia.algebra.derivatives import in_precision
 from torchia.baselines.unfolded import Step, Unfolding, with_momentum
 from torchia.checks import TensorLike
 from torchia.functional.budget import solve_within_budget
-from torchia.methods import starts
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
 from torchia.methods.results import checked
 from torchia.metrics import PowerModel
@@ -25,9 +24,10 @@ from torchia.problem.limits import Limits
 from torchia.problem.objectives import ObjectiveLike, performance_of
 from torchia.problem.problem import appraise, has_log_det
 from torchia.runtime.reading import is_free_to_read
+from torchia.stages import starts
 from torchia.stages.acceleration import decoupled, kept_apart
 from torchia.stages.power import EEPowerAllocator
-from torchia.stages.prices import own_error, slope_factor
+from torchia.stages.priced_beams import own_error, slope_factor
 
 REVIVAL = 0.01
 MOST_LEARNED = 20
@@ -107,7 +107,7 @@ class WMMSE(Method):
         return self.outer is None and not self.learn
 
     @property
-    def _is_isotropic(self) -> bool:
+    def _is_unitarily_invariant(self) -> bool:
         return self.outer is None
 
     @property
@@ -164,14 +164,14 @@ class WMMSE(Method):
             design = checked(self.outer(csi, design), design, self.outer)
         weigh = self._by_user if has_log_det(csi, design) else self._by_stream
         design, receiver, plain = weigh(csi, design)
-        root, pull, watt, on_error, momentum = self.unfolding(csi, design, receiver, plain)
+        root, pull, power_price, on_error, momentum = self.unfolding(csi, design, receiver, plain)
 
         target = links.own_links(csi.h).mH @ pull
         if on_error is not None:
             target = target + on_error * own_error(csi, design)
         # Max-min stalls among close users, unless ν may fall to the power step's own.
         nu = state_of(design).power_price if self.problem.objective.equalises else None
-        beams = _transmit(csi, design, root, watt, target, nu)
+        beams = _transmit(csi, design, root, power_price, target, nu)
         beams = with_momentum(csi, design, beams, momentum)
         if self._holds_rates:
             design = self.allocator(csi, design.replace(inner=linalg.normalize(beams)))
@@ -187,10 +187,10 @@ class WMMSE(Method):
         # With J the covariance without the user's own signal S: UA = J⁻¹S and A = I + SᴴJ⁻¹S.
         receiver = linalg.solve(links.interference_covariance(arrived, noise), signal)
         sinr = signal.mH @ receiver
-        design, watt = self._appraise(csi, design, linalg.log_det_1p(sinr))
+        design, power_price = self._appraise(csi, design, linalg.log_det_1p(sinr))
         worth = worth_of(state_of(design))[..., None, None]
         root = linalg.whiten(linalg.cholesky(linalg.add_identity(sinr, 1.0)), receiver.mH).mH
-        return design, receiver, Step(root * linalg.sqrt(worth), worth * receiver, watt)
+        return design, receiver, Step(root * linalg.sqrt(worth), worth * receiver, power_price)
 
     def _by_stream(self, csi: CSI, design: Design) -> tuple[Design, Tensor, Step]:
         design, power = links.with_arrivals(csi, design), design.power
@@ -198,14 +198,14 @@ class WMMSE(Method):
         gains = gains_through(csi, design, combiner)
         gain, price = gains.at(power)
         nats = rate.curve_of(design).value(gain * power).sum(-1)
-        design, watt = self._appraise(csi, design, nats)
+        design, power_price = self._appraise(csi, design, nats)
         worth = saturation.stream_worth(design)
         factor = worth * slope_factor(design, gain * power) / gains.disturbance(power)
         factor = (factor * linalg.sqrt(power))[..., None, :]
         signal = (combiner.conj() * links.wanted(links.arrivals_of(csi, design))).sum(-2, True)
         root = combiner * linalg.sqrt(worth * price)[..., None, :]
         on_error = None if error.is_white(csi) else factor
-        return design, combiner, Step(root, combiner * signal * factor, watt, on_error)
+        return design, combiner, Step(root, combiner * signal * factor, power_price, on_error)
 
     def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:
         state = state_of(design)
@@ -216,9 +216,9 @@ class WMMSE(Method):
 
 
 def _transmit(
-    csi: CSI, design: Design, root: Tensor, watt: Tensor, target: Tensor, nu: Tensor | None
+    csi: CSI, design: Design, root: Tensor, power_price: Tensor, target: Tensor, nu: Tensor | None
 ) -> Tensor:
-    """(FᴴAF + ν·Fᴴdiag(λ)F)⁻¹ Fᴴ·target, with A = Σ E[HᴴRRᴴH] + watt·I."""
+    """(FᴴAF + ν·Fᴴdiag(λ)F)⁻¹ Fᴴ·target, with A = Σ E[HᴴRRᴴH] + ρQ·I."""
     groups = Groups(csi, state_of(design).group_size)
     weight = linalg.abs2(root).sum((-2, -1))[..., None]
     heard, target = links.heard_channels(csi.h, root), links.side_by_side(target)
@@ -229,7 +229,7 @@ def _transmit(
     # A group's beams spend their power in each of its subbands.
     count = groups.counts(heard) if groups.size > 1 else 1.0
     matrix = heard.mH @ heard * (1 / count)
-    matrix = linalg.add_identity(matrix, groups.mean(error.load(csi, weight)) + watt)
+    matrix = linalg.add_identity(matrix, groups.mean(error.load(csi, weight)) + power_price)
     matrix = error.add_covariances(matrix, csi, weight, basis, groups.size)
     beams = _within_budget(csi, design, matrix, target * count**0.5, basis, nu) * count**-0.5
     beams, target = (links.by_user(groups.spread(x), design.power) for x in (beams, target))

@@ -12,23 +12,24 @@ from torch.utils.checkpoint import checkpoint
 
 from torchia import checks, settings
 from torchia.algebra.derivatives import cap_gradient
+from torchia.capabilities import Capable
 from torchia.checks import TensorLike
-from torchia.methods import search, starts, warm
+from torchia.methods import search, warm
 from torchia.methods.results import checked, in_precision_of, tied_to_parameters
-from torchia.metrics import PowerModel, dbm_to_watts
+from torchia.metrics import PowerModel
 from torchia.network import error, links, rowspace
 from torchia.network.csi import CSI, true_channel
 from torchia.network.rate_model import RateModel
-from torchia.network.records import Design, State, forget, state_of, with_state
-from torchia.problem import least_rates, limits, returning, saturation
+from torchia.network.records import Design, GivenPrices, State, forget, state_of, with_state
+from torchia.problem import limits, minimum_rates, returning, saturation
 from torchia.problem.limits import Limit, Limits
 from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate, Problem, performance_on
-from torchia.promises import Promising
 from torchia.runtime.outliers import without_outliers
 from torchia.runtime.precision import full_precision, with_exact_backward
+from torchia.stages import starts
+from torchia.stages.stage import DEFAULT_MAX_POWER
 
-DEFAULT_MAX_POWER = dbm_to_watts(42.0)
 _OF_THE_PROBLEM = tuple(item.name for item in dataclasses.fields(Problem))[1:]
 
 
@@ -45,7 +46,7 @@ class Run(NamedTuple):
     given: Candidate | None = None
 
 
-class Method(Promising):
+class Method(Capable):
     """An algorithm that designs precoders and combiners. Subclass it to write your own.
 
     `Pipeline` and all comparison schemes are methods. A subclass defines `step`, which is one
@@ -93,6 +94,8 @@ class Method(Promising):
     """Whether `begin` is told, by a `returning.Standing`, in which networks a user has returned."""
     _observes = False
     """Whether `step` and `finish` take what the caller passes for a receiver."""
+    _obeys_prices = False
+    """Whether a warm start keeps the prices that a user has set."""
     _rounds_alike = False
     """Whether a round ignores its own index and what the receiver observes."""
     _solves: Any = math.inf
@@ -251,7 +254,9 @@ class Method(Promising):
             csi = csi.whitened()
             state, space = self.problem.state(csi, max_power, weights), None
             last = None if design is None else warm.fitting(csi, design, state)
-            free = self._is_isotropic and not (plain or len(self.limits) or self.group_size > 1)
+            free = self._is_unitarily_invariant and not (
+                plain or len(self.limits) or self.group_size > 1
+            )
             free = free and error.is_white(csi) and rowspace.is_smaller(csi, last)
             if free and rowspace.pays(csi, last, state.served.shape[-1], self._solves):
                 space, csi, last = rowspace.reduce(csi, last)
@@ -278,8 +283,10 @@ class Method(Promising):
             design = design.remember(returning.standing(csi, last, state, fair=fair))
         if last is not None:
             design = warm.with_multipliers(design, last, self.problem.objective)
+            if self._obeys_prices and (prices := last.recall(GivenPrices)) is not None:
+                design = design.remember(prices)
         if state.min_rate is not None:
-            design = least_rates.opened(csi, design, self.rounds)
+            design = minimum_rates.opened(csi, design, self.rounds)
         if last is not None and judged and (self.keep_best is None or self.keep_best):
             design = links.with_arrivals(csi, design)
             given = warm.judged(csi, design, self.problem)
@@ -307,8 +314,8 @@ class Method(Promising):
             design = with_state(design, round=0, final=True, analytic=False)
             if state_of(design).min_rate is not None:
                 patience = min(self._patience, max(self.rounds // 2 + 1, 3))
-                rates = performance_on(csi, design, cautious=True).rates
-                design = least_rates.review(design, rates, patience)
+                rates = performance_on(csi, design, error_as_noise=True).rates
+                design = minimum_rates.review(design, rates, patience)
             if self.limits:
                 design = limits.reprice(self.limits, csi, design)
             if self._keeps_best(csi):
@@ -318,7 +325,7 @@ class Method(Promising):
 
     def _candidate(self, csi: CSI, design: Design) -> Candidate:
         """A design as it would be returned, with its value."""
-        if self._is_isotropic and len(self.limits) == 0:
+        if self._is_unitarily_invariant and len(self.limits) == 0:
             gain = state_of(design).gain if links.has_arrivals(csi, design) else None
             return self.problem.judge(csi, design, gain)
         return self.problem.judge(csi, self.problem.enforce(csi, design))

@@ -3,7 +3,8 @@
 import torch
 from torch import nn
 
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 
 
 def tied_to_parameters(design: Design, method: nn.Module) -> Design:

@@ -101,9 +101,9 @@ def with_equal_prices(csi: CSI, design: Design, held: Tensor) -> Design:
     if state.price is None or state.power_price is None:
         return design
     price = torch.where(held, worth_of(state)[..., None] * state.served, state.price)
-    watt = price_per_watt(csi, price, design.power)
-    watt = torch.where(held[..., 0, 0], watt, state.power_price)
-    return with_state(design, price=price, power_price=watt)
+    power_price = price_per_watt(csi, price, design.power)
+    power_price = torch.where(held[..., 0, 0], power_price, state.power_price)
+    return with_state(design, price=price, power_price=power_price)
 
 
 def repeated(tree: Tree, axis: int, count: int) -> Tree:

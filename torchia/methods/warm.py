@@ -4,20 +4,20 @@ import torch
 
 from torchia.algebra import linalg
 from torchia.algebra.derivatives import in_precision
-from torchia.methods import starts
 from torchia.network import links
 from torchia.network.csi import CSI
 from torchia.network.groups import group_mean
 from torchia.network.records import Design, State, forget, state_of, with_state, worth_of
-from torchia.network.tree import choose
-from torchia.problem import least_rates
+from torchia.network.tree import Record, choose
+from torchia.problem import minimum_rates
 from torchia.problem.gains import gains_through
 from torchia.problem.objectives import Objective, mean_one
 from torchia.problem.problem import Candidate, Problem
 from torchia.problem.returning import cold_where_returned
+from torchia.stages import starts
 
 LASTING = ("power_price", "budget_price", "last_phi", "mean_signal")
-"""What outlives a slot, beside a stage's own memory. Prices of interference do not."""
+"""What outlives a slot, beside a stage's own memory. Prices of interference are computed anew."""
 
 
 def fitting(csi: CSI, design: Design, state: State) -> Design:
@@ -44,7 +44,7 @@ def fitting(csi: CSI, design: Design, state: State) -> Design:
 def resumed(csi: CSI, design: Design, state: State) -> Design:
     """The last slot's design, on this slot's streams and groups, and within its budget."""
     if (last := design.state) is not None:
-        state = state.replace(**{name: getattr(last, name) for name in LASTING})
+        state = Record.replace(state, **{name: getattr(last, name) for name in LASTING})
         state = state.remember(*(item for item in last.memory if item.outlives_slot))
     if (size := state.group_size) > 1:
         inner, power = (group_mean(csi, x, size) for x in (design.inner, design.power))
@@ -57,20 +57,25 @@ def resumed(csi: CSI, design: Design, state: State) -> Design:
 
 def with_multipliers(design: Design, last: Design, objective: Objective) -> Design:
     """The users' worths and multipliers as the last slot left them, unless the start is cold."""
-    weight, claims = state_of(design).weight, design.recall(least_rates.Claims)
+    weight, multipliers = state_of(design).weight, design.recall(minimum_rates.Multipliers)
     if state_of(design).min_rate is None:
-        design, claims = forget(forget(design, least_rates.Claims), least_rates.Scarcity), None
-    if last.state is None or (claims is None and objective.linear):
+        design, multipliers = (
+            forget(forget(design, minimum_rates.Multipliers), minimum_rates.Scarcity),
+            None,
+        )
+    if last.state is None or (multipliers is None and objective.linear):
         return design
     base = weight
     if not objective.linear:
-        base = worth_of(last.state) if claims is None or objective.equalises else claims.base
+        base = (
+            worth_of(last.state) if multipliers is None or objective.equalises else multipliers.base
+        )
         factor = linalg.divide(base, last.state.weight)  # The weights may have changed since.
         base = cold_where_returned(design, weight, mean_one(weight * (factor + (factor == 0))))
-    if claims is None:
+    if multipliers is None:
         return with_state(design, worth=base)
-    extra = cold_where_returned(design, torch.zeros_like(base), claims.extra)
-    design = design.remember(claims.replace(base=base, extra=extra))
+    extra = cold_where_returned(design, torch.zeros_like(base), multipliers.extra)
+    design = design.remember(multipliers.replace(base=base, extra=extra))
     return with_state(design, worth=base if objective.equalises else base + extra)
 
 

@@ -115,6 +115,33 @@ class CSI(Record):
         gain = checks.expand_real(gain, csi.h.shape[:-2], csi.h, "gain")
         return csi.replace(error_variance=epsilon * gain)
 
+    @staticmethod
+    def from_gains(gain: TensorLike, noise_power: TensorLike = 1.0) -> "CSI":
+        """Power control: D single-antenna links, each as a cell with one user.
+
+        ``gain[..., i, j]`` is the power gain from transmitter j to receiver i. ``noise_power``
+        broadcasts to ``[..., D]``. A design's powers are then ``design.power[..., 0, 0]``.
+
+        Example:
+            >>> CSI.from_gains(torch.tensor([[4.0, 0.0], [1.0, 9.0]])).h.real.flatten()
+            tensor([2., 0., 1., 3.])
+        """
+        checks.require_positive(gain, "gain", or_zero=True)
+        checks.require_positive(noise_power, "noise_power")
+        gain = checks.as_tensor(gain)
+        if gain.is_complex():
+            raise TypeError("gain must hold real power gains, but is complex: pass h.abs() ** 2")
+        if gain.ndim < 2 or gain.shape[-1] != gain.shape[-2]:
+            raise ValueError(
+                f"gain must have shape [..., receiver, transmitter], with as many of each, but "
+                f"has {list(gain.shape)}"
+            )
+        gain = checks.as_complex(gain, "gain").real
+        # A tensor is not read, so a negative gain spoils its network's design.
+        h = linalg.sqrt(gain).masked_fill(~(gain >= 0), math.nan)[..., None, :, None, None]
+        noise = checks.expand_real(noise_power, gain.shape[:-1], gain, "noise_power")
+        return CSI(h, 0.0, noise[..., None])
+
     @property
     def batch_shape(self) -> torch.Size:
         """The leading axes, before ``[B, K, B, N, M]`` and before a band's F."""
@@ -226,7 +253,10 @@ def is_padded(csi: CSI) -> bool:
 
 def require_csi(csi: object) -> None:
     if not isinstance(csi, CSI):
-        raise TypeError(f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h)")
+        raise TypeError(
+            f"expected a torchia.CSI, not {type(csi).__name__}: use CSI(h) for the shape "
+            "[..., B, K, B, N, M], or name the axes, as in torchia.arrange(h, 'batch user tx').csi"
+        )
 
 
 def true_channel(csi: CSI, channel: TensorLike) -> CSI:

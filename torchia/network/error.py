@@ -1,4 +1,4 @@
-"""The error Δ of an estimate: the power that beams land through it, and what that costs.
+"""The error Δ of an estimate: the power that beams send through it, and what that costs.
 
 A row e of Δ has E[eᴴe] = σ²I + C. Weights ``[..., B, K, B]`` may broadcast.
 """
@@ -27,14 +27,17 @@ def variance(csi: CSI) -> Tensor:
     return csi.error_variance + _gain(csi) * linalg.diagonal(_covariance(csi)).mean(-1)
 
 
-def landed(csi: CSI, beams: Tensor) -> Tensor:
+def power(csi: CSI, beams: Tensor) -> Tensor:
     """wᴴE[eᴴe]w: the error power at each user's antennas from each beam, ``[..., B, K, S]``."""
-    white = landed_if_white(csi, linalg.abs2(beams).sum(-2))
+    white = white_power(csi, linalg.abs2(beams).sum(-2))
     if is_white(csi):
         return white
     columns = beams.movedim(-3, -2).flatten(-2)
-    power = (_for_a_band if csi.band else _directly)(_covariance(csi), columns).clamp(min=0)
-    return white + (_gain(csi)[..., None] * power).flatten(-2)
+    each = (_for_a_band if csi.band else _directly)(_covariance(csi), columns).clamp(min=0)
+    return white + (_gain(csi)[..., None] * each).flatten(-2)
+
+
+landed = power
 
 
 def _directly(covariance: Tensor, columns: Tensor) -> Tensor:
@@ -48,11 +51,11 @@ def _for_a_band(covariance: Tensor, columns: Tensor) -> Tensor:
     All subbands share the first factor. The second is made a few rows at a time, to stay in cache.
     """
     x, y = (part.mT[..., None] for part in torch.view_as_real(columns.resolve_conj()).unbind(-1))
-    less, more, power = (x - y).mT, (x + y).mT, []
+    less, more, parts = (x - y).mT, (x + y).mT, []
     for rows in zip(*(part.split(ROWS, -2) for part in (_packed(covariance), x, y)), strict=True):
         outer = torch.addcmul(rows[1] * less, rows[2], more)
-        power.append(torch.einsum("...bkcmp,...csmp->...bkcs", rows[0], outer))
-    return sum(power[1:], power[0])
+        parts.append(torch.einsum("...bkcmp,...csmp->...bkcs", rows[0], outer))
+    return sum(parts[1:], parts[0])
 
 
 def _packed(hermitian: Tensor) -> Tensor:
@@ -70,8 +73,8 @@ def between(csi: CSI, beams: Tensor) -> Tensor:
     return columns.mH @ (gain * through + white * columns)
 
 
-def landed_if_white(csi: CSI, power: Tensor) -> Tensor:
-    """The part σ²P of `landed`, for which the beams' directions do not matter."""
+def white_power(csi: CSI, power: Tensor) -> Tensor:
+    """The part σ²P of `power`, for which the beams' directions do not matter."""
     sent = power.flatten(-2)[..., None, None, :, :]
     return (csi.error_variance[..., None] * sent).flatten(-2)
 

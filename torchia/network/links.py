@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.network import error
-from torchia.network.records import CSI, Design, Memory, forget, state_of, with_state
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, forget, state_of, with_state
 
 __all__ = ["arrivals", "disturbance", "heard_channels", "own_links", "wanted"]
 
@@ -62,7 +63,7 @@ class _Source(Memory):
     h: Tensor
     inner: Tensor
     outer: Tensor | None
-    landed: Tensor | None
+    error_power: Tensor | None
 
 
 def has_arrivals(csi: CSI, design: Design) -> bool:
@@ -81,17 +82,17 @@ def arrivals_of(csi: CSI, design: Design) -> Tensor:
 def with_arrivals(csi: CSI, design: Design, arrived: Tensor | None = None) -> Design:
     """Share the arrivals with the rest of the round, for as long as the beams stay."""
     arrived = arrivals_of(csi, design) if arrived is None else arrived
-    landed = None if error.is_white(csi) else error_gains(csi, design)
-    source = _Source(csi.h, design.inner, design.outer, landed)
+    error_power = None if error.is_white(csi) else error_gains(csi, design)
+    source = _Source(csi.h, design.inner, design.outer, error_power)
     return with_state(design, arrived=arrived).remember(source)
 
 
 def error_gains(csi: CSI, design: Design) -> Tensor:
-    """The error power that a watt on each beam lands through a covariance, ``[..., B, K, S]``."""
+    """The error power that a watt on each beam sends through a covariance, ``[..., B, K, S]``."""
     known = design.recall(_Source)
-    if known is not None and known.landed is not None and has_arrivals(csi, design):
-        return known.landed
-    return error.landed(csi, design.directions)
+    if known is not None and known.error_power is not None and has_arrivals(csi, design):
+        return known.error_power
+    return error.power(csi, design.directions)
 
 
 def without_caches(design: Design) -> Design:
@@ -118,15 +119,17 @@ def unwanted(arrived: Tensor) -> Tensor:
     return by_user.masked_fill(own.view(cells, users, 1, -1, 1), 0.0).flatten(-2)
 
 
-def noise_and_error(csi: CSI, design: Design, *, cautious: bool = False) -> Tensor:
+def noise_and_error(csi: CSI, design: Design, *, error_as_noise: bool = False) -> Tensor:
     """The white part of each user's covariance, ``[..., B, K]``.
 
-    With a covariance, what a user's own beams land through the error is signal, unless cautious.
+    With a covariance, what a user's own beams send through the error is by default signal.
     """
     if error.is_white(csi):
-        return 1 + error.landed_if_white(csi, design.power).sum(-1)
-    landed = (error_gains(csi, design) * design.power.flatten(-3)[..., None, None, :])[..., None, :]
-    return 1 + (landed if cautious else unwanted(landed)).sum((-2, -1))
+        return 1 + error.white_power(csi, design.power).sum(-1)
+    error_power = (error_gains(csi, design) * design.power.flatten(-3)[..., None, None, :])[
+        ..., None, :
+    ]
+    return 1 + (error_power if error_as_noise else unwanted(error_power)).sum((-2, -1))
 
 
 def interference_covariance(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
@@ -146,16 +149,16 @@ def disturbance(csi: CSI, arrived: Tensor, power: Tensor, beams: Tensor | None =
         tensor([4., 4.])
     """
     if beams is not None:
-        landed = error.landed(csi, beams) * power.flatten(-3)[..., None, None, :]
+        error_power = error.power(csi, beams) * power.flatten(-3)[..., None, None, :]
     elif error.is_white(csi):
-        landed = error.landed_if_white(csi, power)
+        error_power = error.white_power(csi, power)
     else:
         raise ValueError("the CSI has an error_covariance, so pass beams=design.directions")
-    return _disturbance(arrived, power, 1 + landed.sum(-1))
+    return _disturbance(arrived, power, 1 + error_power.sum(-1))
 
 
-def disturbance_of(csi: CSI, design: Design, *, cautious: bool = False) -> Tensor:
-    noise = noise_and_error(csi, design, cautious=cautious)
+def disturbance_of(csi: CSI, design: Design, *, error_as_noise: bool = False) -> Tensor:
+    noise = noise_and_error(csi, design, error_as_noise=error_as_noise)
     return _disturbance(arrivals_of(csi, design), design.power, noise)
 
 

@@ -5,7 +5,9 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from torchia import checks
 from torchia.algebra import linalg
+from torchia.checks import TensorLike
 from torchia.network.csi import CSI
 from torchia.network.tree import Record, rebatch
 
@@ -36,31 +38,55 @@ class Memory(Record):
 Kind = TypeVar("Kind", bound=Memory)
 
 
+class GivenPrices(Memory):
+    """The ω that a user has set, and one for each network in which they differ from the method's.
+
+    Stages use them in place of their own, until a power stage has run.
+    """
+
+    price: Tensor
+    changed: Tensor
+
+
 class State(Record):
     """What stages tell each other between rounds and slots, in units of each user's noise.
 
     In a band every tensor has an axis after the batch axes: F long for what belongs to a stream,
     and 1 long for what the band shares.
 
+    Prices that you set with ``state.replace(price=...)`` hold in every later stage, and into a
+    pipeline's warm start, until a power stage has used them. A ``power_price`` holds until a power
+    stage computes the next.
+
     Attributes:
         budget: P_T in watts, ``[..., B]``.
         served: Whether a stream exists and its user has a channel, ``[..., B, K, d]``.
         weight: The weight of each user's rate, scaled to mean one, ``[..., B, K]``.
-        price: ω, the price of interference at each stream, ``[..., B, K, d]``.
-        mmse_combiner: The combiners that the stations assume, ``[..., B, K, N, d]``.
-        power_price: ρQ + ν, the price of a watt, ``[..., B]``.
-        floor: The least power that meets the SLNR target, ``[..., B, K, d]``.
-        multiplier: μ, the multiplier of the SLNR constraint, ``[..., B, K]``.
-        last_phi: Φ at the last update of the outer beamformer, ``[..., B, M, M]``.
-        mean_signal: The own users' Gram matrix, averaged over slots, ``[..., B, M, M]``.
-        updated: Whether the gate let the outer beamformer move in this slot, ``[..., B]``.
+        price: ω, the price of interference at each stream, ``[..., B, K, d]``. ``None`` from the
+            power stage until an `MMSEReceiver` has run, and outside a pipeline. `prices_of` always
+            has it.
+        mmse_combiner: The combiners that the stations assume, ``[..., B, K, N, d]``. ``None`` in a
+            warm start until an `MMSEReceiver` has run, and outside a pipeline.
+        power_price: ρQ + ν, the price of a watt, ``[..., B]``. May be ``None`` until an
+            `EEPowerAllocator` has run.
+        floor: The least power that meets the SLNR target, ``[..., B, K, d]``; ``None`` without one.
+        multiplier: μ, the multiplier of that target, ``[..., B, K]``; ``None`` without one.
+        last_phi: Φ at the outer beamformer's last update, ``[..., B, M, M]``; ``None`` without a
+            gate.
+        mean_signal: The own users' Gram matrix, averaged over slots, ``[..., B, M, M]``; ``None``
+            without an adaptive gate.
+        updated: Whether the gate let the outer beamformer move in this slot, ``[..., B]``; ``None``
+            without a gate.
         round: The index of the running round, which selects learned steps.
         final: Whether that round is the last.
-        worth: w, the objective's derivative by each user's rate, ``[..., B, K]``.
-        min_rate: The rate that each user must get, ``[..., B, K]``.
-        antenna_cost: λ, the share of the budget that a watt on each antenna uses, ``[..., B, M]``.
-        budget_price: ν alone, ``[..., B]``, where there are limits on antennas.
-        arrived: Each unit beam at each user, ``[..., B, K, N, S]``, until the round ends.
+        worth: w, the objective's derivative by each user's rate, ``[..., B, K]``. ``None`` until
+            the first power step; ``weight`` then stands for it.
+        min_rate: The rate that each user must get, ``[..., B, K]``; ``None`` if none was asked.
+        antenna_cost: λ, the share of the budget that a watt on each antenna uses, ``[..., B, M]``;
+            ``None`` without limits on antennas.
+        budget_price: ν alone, ``[..., B]``. ``None`` unless an allocator has run with limits,
+            minimum rates, a cap or max-min.
+        arrived: Each unit beam at each user, ``[..., B, K, N, S]``; ``None`` between rounds.
         gain: The SINR per watt that the MMSE receiver found, ``[..., B, K, d]``, likewise.
         analytic: Whether this round ignores all that is learned, and solves for the beams once.
         group_size: How many adjacent subbands share a precoder.
@@ -95,6 +121,25 @@ class State(Record):
     analytic: bool = False
     group_size: int = 1
     memory: tuple[Memory, ...] = ()
+
+    def replace(self, **changes: Any) -> "State":
+        """A copy with some fields changed. Later stages obey the prices that are set here."""
+        state = Record.replace(self, **changes)
+        for name, like, axes in (("price", state.served, 3), ("power_price", state.budget, 1)):
+            if changes.get(name) is not None:
+                price = as_price(changes[name], name, like.shape, axes, state.budget)
+                state = Record.replace(state, **{name: price})
+        if "price" not in changes or state.price is self.price:
+            return state
+        earlier = [x for x in state.memory if type(x) is GivenPrices]
+        state = Record.replace(state, memory=tuple(x for x in state.memory if x not in earlier))
+        if state.price is None:
+            return state
+        changed = torch.ones_like(state.price[..., :1, :1, :1])
+        if self.price is not None and self.price.shape == state.price.shape:
+            changed = (state.price != self.price).to(changed).amax((-3, -2, -1), keepdim=True)
+        changed = torch.maximum(changed, earlier[0].changed) if earlier else changed
+        return state.remember(GivenPrices(state.price, changed))
 
     def remember(self, *records: Memory) -> "State":
         """A copy that holds these records, in place of any others of their classes."""
@@ -193,12 +238,23 @@ def _inside(outer: Tensor, beams: Tensor) -> Tensor:
 
 def state_of(design: Design) -> State:
     if design.state is None:
-        raise ValueError("the design has no state: get one from pipeline.start(csi, design)")
+        raise ValueError("the design has no state: get one from method.start(csi, design)")
     return design.state
 
 
 def with_state(design: Design, **changes: Any) -> Design:
-    return design.replace(state=state_of(design).replace(**changes))
+    """With fields that torchia has computed itself, which need no check."""
+    return design.replace(state=Record.replace(state_of(design), **changes))
+
+
+def as_price(value: TensorLike, name: str, shape: torch.Size, axes: int, like: Tensor) -> Tensor:
+    """A caller's prices in ``shape``. Only the axes before its last ``axes`` may be left out."""
+    checks.require_positive(value, name, or_zero=True)
+    if 0 < (given := checks.as_tensor(value)).ndim < axes:
+        raise ValueError(f"{name} must have shape {list(shape)}, but has {list(given.shape)}")
+    if isinstance(value, Tensor) and (value.shape, value.dtype) == (shape, like.dtype):
+        return value
+    return checks.expand_real(value, shape, like, name)
 
 
 def forget(design: Design, kind: type[Memory]) -> Design:

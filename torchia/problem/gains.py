@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.network import error, links
-from torchia.network.records import CSI, Design
-from torchia.problem import least_rates, rate
+from torchia.network.csi import CSI
+from torchia.network.records import Design
+from torchia.problem import minimum_rates, rate
 
 
 class Gains(NamedTuple):
@@ -38,29 +39,29 @@ class Gains(NamedTuple):
         gain = self.own.reshape(power.shape) / disturbance
         return gain, rate.slope_in_log(gain * power) / disturbance
 
-    def harm(self, price: Tensor) -> Tensor:
+    def interference_cost(self, price: Tensor) -> Tensor:
         """Σ_i ω_i x_ij: what a watt on each stream costs the others, in the shape of ``price``."""
         return (price.flatten(-3)[..., None, :] @ self.cross).view(price.shape)
 
 
 def gains_through(
-    csi: CSI, design: Design, combiner: Tensor, caution: Tensor | float | None = None
+    csi: CSI, design: Design, combiner: Tensor, noise_share: Tensor | float | None = None
 ) -> Gains:
     """The gains of a design's unit beams through unit combiners.
 
-    White error is noise. With a covariance, what a user's own beams land through the error is
-    signal, but for the share ``caution`` ``[..., B, K]``, which by default its minimum rate sets.
+    White error is noise. With a covariance, what a user's own beams send through the error is
+    signal, but for its ``noise_share`` ``[..., B, K]``, which by default its minimum rate sets.
     """
     own, cross = links.couplings(links.arrivals_of(csi, design), combiner)
     if error.is_white(csi):
         by_station = cross.unflatten(-1, (csi.h.shape[-3], -1))
         cross = (by_station + error.variance(csi)[..., None, :, None]).flatten(-2)
     else:
-        landed = links.error_gains(csi, design)[..., None, :]
-        caution = least_rates.caution(design) if caution is None else caution
-        share = caution[..., None, None] if isinstance(caution, Tensor) else caution
-        own = own + ((1 - share) * links.wanted(landed)).flatten(-4)
-        cross = cross + (1 - share) * links.unwanted(landed) + share * landed
+        error_power = links.error_gains(csi, design)[..., None, :]
+        noise_share = minimum_rates.noise_share(design) if noise_share is None else noise_share
+        share = noise_share[..., None, None] if isinstance(noise_share, Tensor) else noise_share
+        own = own + ((1 - share) * links.wanted(error_power)).flatten(-4)
+        cross = cross + (1 - share) * links.unwanted(error_power) + share * error_power
     gap = rate.curve_of(design).gap
     return Gains(own if gap == 1 else own / gap, cross.flatten(-4, -2))
 

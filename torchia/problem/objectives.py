@@ -85,8 +85,8 @@ class Objective:
         slopes = _gradient(total, _alive(performance), performance.radiated)
         on_rate = slopes[0].clamp(min=0) * (performance.weights > 0)
         scale = _mean(on_rate, performance.weights)
-        watt = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
-        return _towards(worth, linalg.divide(on_rate, scale), performance.weights), watt
+        power_price = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
+        return _towards(worth, linalg.divide(on_rate, scale), performance.weights), power_price
 
     def measure(
         self,
@@ -155,8 +155,8 @@ class EnergyEfficiency(Objective):
         return (performance.weights * performance.rates).sum((-2, -1)) / consumed.sum(-1)
 
     def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
-        watt = self.value(performance) / self.power_model.amplifier_efficiency
-        return performance.weights, watt[..., None].expand_as(performance.radiated)
+        power_price = self.value(performance) / self.power_model.amplifier_efficiency
+        return performance.weights, power_price[..., None].expand_as(performance.radiated)
 
 
 @dataclass(frozen=True)
@@ -212,8 +212,8 @@ class EachCell(Objective):
         alone = Performance(
             rates[..., None, :], radiated[..., None], weights[..., None, :], antennas
         )
-        worth, watt = self.objective.marginals(alone, worth[..., None, :])
-        return worth[..., 0, :], watt[..., 0]
+        worth, power_price = self.objective.marginals(alone, worth[..., None, :])
+        return worth[..., 0, :], power_price[..., 0]
 
 
 ObjectiveName = Literal["ee", "rate", "pf", "maxmin"]

@@ -16,7 +16,7 @@ from torchia.network.csi import CSI, live_antennas, with_band_axis, without_band
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, State, state_of, with_state, worth_of
 from torchia.network.tree import choose
-from torchia.problem import least_rates, limits, rate
+from torchia.problem import limits, minimum_rates, rate
 from torchia.problem.gains import gains_through
 from torchia.problem.limits import Limit
 from torchia.problem.objectives import (
@@ -111,13 +111,13 @@ class Problem:
         )
 
     def judge(self, csi: CSI, design: Design, gain: Tensor | None = None) -> Candidate:
-        """The objective on the estimate, and the minimum rates by the cautious bound.
+        """The objective on the estimate, and the minimum rates with all error counted as noise.
 
         ``gain``, the SINR per watt through MMSE combiners, gives a lone stream's rate at once.
         """
         state = state_of(design)
-        hopeful = state.min_rate is not None and not error.is_white(csi)
-        if gain is None or hopeful or (gain.shape[-1] > 1 and has_log_det(csi, design)):
+        needs_bound = state.min_rate is not None and not error.is_white(csi)
+        if gain is None or needs_bound or (gain.shape[-1] > 1 and has_log_det(csi, design)):
             design = links.with_arrivals(csi, design)
             performance = performance_on(csi, design)
         else:
@@ -126,8 +126,10 @@ class Problem:
         value = without_band_axis(csi, value_of(self.objective, performance))
         if state.min_rate is None:
             return Candidate(links.without_caches(design), value, None)
-        rates = (performance_on(csi, design, cautious=True) if hopeful else performance).rates
-        met = without_band_axis(csi, least_rates.is_met(design, rates))
+        rates = (
+            performance_on(csi, design, error_as_noise=True) if needs_bound else performance
+        ).rates
+        met = without_band_axis(csi, minimum_rates.is_met(design, rates))
         design = links.without_caches(design)
         feasible = met if design.feasible is None else met & design.feasible
         return Candidate(design.replace(feasible=feasible), value, met.to(value).sum((-2, -1)))
@@ -153,18 +155,18 @@ def has_log_det(csi: CSI, design: Design) -> bool:
     return error.is_white(csi) and rate.curve_of(design).is_shannon
 
 
-def performance_on(csi: CSI, design: Design, *, cautious: bool = False) -> Performance:
-    """The rates on the estimate. The cautious bound counts all error as noise."""
+def performance_on(csi: CSI, design: Design, *, error_as_noise: bool = False) -> Performance:
+    """The rates on the estimate. ``error_as_noise`` gives the usual lower bound."""
     curve, power = rate.curve_of(design), design.power
     design = links.with_arrivals(csi, design)
     arrived = links.arrivals_of(csi, design)
-    if curve.is_shannon and (cautious or error.is_white(csi)):
+    if curve.is_shannon and (error_as_noise or error.is_white(csi)):
         signal = links.wanted(arrived) * linalg.sqrt(power)[..., None, :]
-        nats = links.rates(links.disturbance_of(csi, design, cautious=True), signal)
+        nats = links.rates(links.disturbance_of(csi, design, error_as_noise=True), signal)
     else:
-        noise = links.noise_and_error(csi, design, cautious=cautious)
+        noise = links.noise_and_error(csi, design, error_as_noise=error_as_noise)
         combiner = links.combiner_for(arrived, power, noise)
-        gain, _ = gains_through(csi, design, combiner, float(cautious)).at(power)
+        gain, _ = gains_through(csi, design, combiner, float(error_as_noise)).at(power)
         nats = curve.value(gain * power).sum(-1)
     return performance_of(csi, nats, power, state_of(design).weight)
 
@@ -175,9 +177,9 @@ def appraise(
     """Set each user's worth w, and return the objective's price ρQ of a watt, in nats."""
     state = state_of(design)
     if state.min_rate is None:
-        worth, watt = objective.marginals(performance, worth_of(state))
+        worth, power_price = objective.marginals(performance, worth_of(state))
     else:
-        claims = least_rates.claims_of(design)
-        base, watt = objective.marginals(performance, claims.base)
-        design, worth = design.remember(claims.replace(base=base)), base + claims.extra
-    return with_state(design, worth=worth), watt * nats_per_bit(csi)
+        multipliers = minimum_rates.multipliers_of(design)
+        base, power_price = objective.marginals(performance, multipliers.base)
+        design, worth = design.remember(multipliers.replace(base=base)), base + multipliers.extra
+    return with_state(design, worth=worth), power_price * nats_per_bit(csi)

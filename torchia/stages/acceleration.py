@@ -8,7 +8,7 @@ from torchia.network import error, links
 from torchia.network.csi import CSI
 from torchia.network.records import Design
 
-CAUTION = 50.0
+INERTIA_DECAY = 50.0
 """A vector that has just moved by 1/√CAUTION gets 1/e of its inertia."""
 
 
@@ -21,7 +21,7 @@ def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | Non
         return new
     change = new - old
     if inertia:
-        earned = inertia * (-CAUTION * linalg.energy(change)).exp()
+        earned = inertia * (-INERTIA_DECAY * linalg.energy(change)).exp()
         momentum = earned if momentum is None else earned + momentum
     assert momentum is not None
     return linalg.normalize(torch.addcmul(new, momentum, change))

@@ -12,10 +12,12 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, with_state, worth_of
-from torchia.problem import least_rates, saturation
+from torchia.problem import minimum_rates, saturation
 from torchia.problem.gains import Gains
 from torchia.problem.objectives import mean_one, nats_per_bit
-from torchia.stages.filling import Cells
+from torchia.stages.bounds import cheapest_powers
+from torchia.stages.cells import Cells
+from torchia.stages.prices import as_given
 
 STEPS = 6
 KEPT = 0.3
@@ -53,12 +55,12 @@ def balance(csi: CSI, design: Design, gains: Gains, counted: Gains, *, cooperati
 
     for _ in range(STEPS):
         gain, price = gains.at(power)
-        price = saturation.stream_worth(design, worth) * price
+        price = as_given(design, saturation.stream_worth(design, worth) * price)
         nu = budget_price(shares, price, power)
-        cost = counted.harm(price) + nu[..., None, None] * cells.usage
+        cost = counted.interference_cost(price) + nu[..., None, None] * cells.usage
         rates = csi.band_sum(cells.curve.value(gain * power).sum(-1))
         target = _targets(csi, design, rates, pooled)
-        cheapest, level = cells.cheapest(gain, cost, power, target)
+        cheapest, level = cheapest_powers(cells, gain, cost, power, target)
         power = _blend(csi, power, cheapest)
         load = linalg.divide(cells.used(power), state.budget)
         power = linalg.divide(power, fullest(load)[..., None, None])
@@ -69,8 +71,8 @@ def balance(csi: CSI, design: Design, gains: Gains, counted: Gains, *, cooperati
     shares = linalg.divide(shares, fullest(shares)).clamp(min=LEAST_SHARE)
     nu = budget_price(shares, saturation.stream_worth(design, worth) * gains.at(power)[1], power)
     if state.min_rate is not None:
-        claims = least_rates.claims_of(design)
-        design = design.remember(claims.replace(extra=worth * claims.open))
+        multipliers = minimum_rates.multipliers_of(design)
+        design = design.remember(multipliers.replace(extra=worth * multipliers.open))
     design = design.replace(power=power).remember(_Bottlenecks(shares))
     return with_state(design, worth=worth, power_price=nu, budget_price=nu)
 
@@ -86,9 +88,9 @@ def _targets(csi: CSI, design: Design, rates: Tensor, pooled: Callable[[Tensor],
     target = level(state.weight > 0)
     if state.min_rate is None:
         return target
-    least = least_rates.wanted(design) * nats_per_bit(csi)
+    minimum = minimum_rates.wanted(design) * nats_per_bit(csi)
     # The others yield to the users whom a minimum rate holds up.
-    return torch.maximum(level((target > least) & (state.weight > 0)), least)
+    return torch.maximum(level((target > minimum) & (state.weight > 0)), minimum)
 
 
 def _blend(csi: CSI, old: Tensor, new: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.network import error
-from torchia.network.records import CSI, Design, state_of, with_state
+from torchia.network.csi import CSI
+from torchia.network.records import Design, state_of, with_state
 from torchia.stages.subspaces import over_band, victims
 
 

@@ -6,11 +6,13 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.algebra.derivatives import cap_gradient
-from torchia.network.records import CSI, Design, Memory, state_of, with_state
-from torchia.promises import Promising
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, state_of, with_state
 from torchia.stages import slnr
 from torchia.stages.acceleration import extrapolate
-from torchia.stages.prices import interference_prices, power_price, priced_beams
+from torchia.stages.priced_beams import priced_beams
+from torchia.stages.prices import interference_prices, present_power_price
+from torchia.stages.stage import Stage
 from torchia.steps import beams
 from torchia.steps.offsets import Offset
 
@@ -23,7 +25,7 @@ class _Heard(Memory):
     combiner: Tensor
 
 
-class SLNRBeamformer(Promising):
+class SLNRBeamformer(Stage):
     """The inner beamformer V, ``[..., B, K, m, d]``: a beam for each stream, with little leakage.
 
     SLNR is the signal-to-leakage-and-noise ratio. A is a user's signal, L its leakage within the
@@ -34,6 +36,9 @@ class SLNRBeamformer(Promising):
       user that cannot meet the target gets the next form's direction and no floor.
     - ``"max"``: the dominant generalised eigenvectors of (A, L + C + (Kd·δ²/P_T)·I).
     - ``"priced"``: v ∝ (Fᴴ(Σ ω·hᴴh)F + (Σ ωσ² + ρQ + ν)·I)⁻¹ Fᴴhᴴ, with h = uᴴĤ.
+
+    One call sets the beams, and leaves the powers and combiners. Called alone, the priced form
+    gives regularised zero-forcing at equal powers, since the prices ω start as the user weights.
 
     Args:
         form: One of the three above.
@@ -50,7 +55,7 @@ class SLNRBeamformer(Promising):
     Example:
         >>> import torch, torchia
         >>> csi = torchia.CSI(torch.eye(2).reshape(1, 2, 1, 1, 2))
-        >>> SLNRBeamformer(target_db=3.0)(csi, torchia.Pipeline().start(csi)).feasible
+        >>> SLNRBeamformer(target_db=3.0)(csi).feasible
         tensor([[True, True]])
     """
 
@@ -83,10 +88,10 @@ class SLNRBeamformer(Promising):
         beams.add_parameters(self)
 
     @property
-    def _is_isotropic(self) -> bool:
+    def _is_unitarily_invariant(self) -> bool:
         return self.form == "priced"
 
-    def forward(self, csi: CSI, design: Design) -> Design:
+    def _step(self, csi: CSI, design: Design) -> Design:
         csi, design = csi.whitened(), with_state(design.replace(feasible=None), floor=None)
         return self._priced(csi, design) if self.form == "priced" else self._slnr(csi, design)
 
@@ -95,12 +100,12 @@ class SLNRBeamformer(Promising):
         for solve in range(steps.solves):
             design = with_state(design, price=None) if solve else design
             design, mmse, price = interference_prices(csi, design)
-            plain = beams.BeamStep(price, power_price(csi, design, price))
+            plain = beams.BeamStep(price, present_power_price(csi, design, price))
             use = steps.beam(csi, design, solve, mmse, plain)
             combiner = mmse
             if (last := design.recall(_Heard)) is not None:
                 combiner = extrapolate(mmse, last.combiner, steps.inertia, use.combiner_momentum)
-            inner = priced_beams(csi, design, combiner, use.price, use.watt, design.outer)
+            inner = priced_beams(csi, design, combiner, use.price, use.power_price, design.outer)
             inner = extrapolate(inner, design.inner, steps.inertia, use.beam_momentum)
             design = design.replace(inner=cap_gradient(inner) if steps.solves > 1 else inner)
             design = design.remember(_Heard(mmse)) if steps.moves_combiners else design

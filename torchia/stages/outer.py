@@ -1,14 +1,16 @@
 """The outer beamformer: a subspace for each station that leaks little into other cells."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, linalg
 from torchia.functional import minor_subspace
-from torchia.network.records import CSI, Design, Memory, state_of, with_state
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, state_of, with_state
 from torchia.stages import subspaces as sub
 from torchia.stages.gate import gated
+from torchia.stages.stage import Stage
 from torchia.steps.offsets import Offset
 
 
@@ -19,7 +21,7 @@ class _Tracked(Memory):
     basis: Tensor
 
 
-class GrassmannTracker(nn.Module):
+class GrassmannTracker(Stage):
     """The outer beamformer: a subspace F, ``[..., B, M, m]``, that all beams of a station lie in.
 
     It minimises tr(FᴴΦF) subject to FᴴF = I, by conjugate gradients on the Grassmann manifold. A
@@ -28,6 +30,9 @@ class GrassmannTracker(nn.Module):
     By default Φ is the leakage into other cells, the sum of ĤᴴĤ + N(σ²I + C) over their users. A
     single cell has no such leakage, and takes its own users' dominant subspace. If ``priced``, Φ =
     Σ_others ω·hᴴh − w·Σ_own ω·hᴴh, with the prices ω and h = uᴴĤ.
+
+    One call takes ``steps`` steps towards that subspace, and projects the beams into it. It does
+    not choose them anew: that is the inner beamformer's work.
 
     Args:
         dim: m, for all cells or for each. ``None`` means min(Kd, M), or min(2Kd, M) if ``analog``.
@@ -50,7 +55,7 @@ class GrassmannTracker(nn.Module):
     Example:
         >>> import torchia
         >>> csi = torchia.CSI(torch.ones(3, 2, 3, 1, 8))
-        >>> GrassmannTracker(dim=4)(csi, torchia.Pipeline().start(csi)).outer.shape
+        >>> GrassmannTracker(dim=4)(csi).outer.shape
         torch.Size([3, 8, 4])
     """
 
@@ -105,7 +110,7 @@ class GrassmannTracker(nn.Module):
             basis = sub.along_beams(csi, design, basis) if self.analog else basis
         return self._install(design, sub.confined(csi, basis, self.dim))
 
-    def forward(self, csi: CSI, design: Design) -> Design:
+    def _step(self, csi: CSI, design: Design) -> Design:
         csi = csi.whitened()
         if design.outer is None or design.outer.shape[-1] != self._columns(design):
             design = with_state(self.start(csi, design), last_phi=None)

@@ -6,24 +6,41 @@ from torch import Tensor
 from torchia import checks
 from torchia.metrics import PowerModel
 from torchia.network import error, links
-from torchia.network.records import CSI, Design, state_of, with_state, worth_of
-from torchia.problem import least_rates, rate, saturation
+from torchia.network.csi import CSI
+from torchia.network.records import (
+    Design,
+    GivenPrices,
+    State,
+    forget,
+    state_of,
+    with_state,
+    worth_of,
+)
+from torchia.problem import minimum_rates, rate, saturation
 from torchia.problem.gains import Gains, gains_through, price_per_watt
-from torchia.problem.objectives import EachCell, ObjectiveLike, as_objective, performance_of
+from torchia.problem.objectives import (
+    EachCell,
+    Objective,
+    ObjectiveLike,
+    as_objective,
+    performance_of,
+)
 from torchia.problem.problem import appraise
-from torchia.promises import Promising
 from torchia.stages.balancing import balance
-from torchia.stages.filling import Cells
+from torchia.stages.cells import Cells
+from torchia.stages.filling import fill
+from torchia.stages.prices import as_given
 from torchia.stages.selection import with_selected_streams
+from torchia.stages.stage import Stage
 from torchia.steps import powers
 
-CLAIM_STEPS = 6
+MINIMUM_RATE_STEPS = 6
 """The water-filling steps under minimum rates, whose floors and multipliers settle slowly."""
 LEAST_SHARE = 1e-7
 """Of the highest ν. With free watts, a beam would stray into directions that reach no user."""
 
 
-class EEPowerAllocator(Promising):
+class EEPowerAllocator(Stage):
     """The powers P, ``[..., B, K, d]``, by water-filling with a price on interference.
 
     It maximises any objective, by default energy efficiency. The objective gives the user weights w
@@ -33,6 +50,9 @@ class EEPowerAllocator(Promising):
     Here g_j is the stream's gain and z_j its interference plus noise. x_ij is its gain at stream i,
     whose price is ω_i. p_j is a lower bound from a minimum rate or an SLNR target. The multiplier ν
     meets the budget.
+
+    One call takes ``steps`` such steps and leaves the beams. Two suit a pipeline, whose beams still
+    move. Alone it needs about 30 to reach a local optimum for the beams that it is given.
 
     Args:
         objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, or a `problem.Objective`.
@@ -49,11 +69,11 @@ class EEPowerAllocator(Promising):
     Example:
         >>> import torchia
         >>> csi = torchia.CSI(torch.ones(1, 1, 1, 1, 1))
-        >>> EEPowerAllocator("rate")(csi, torchia.Pipeline(max_power=2.5).start(csi)).power
+        >>> EEPowerAllocator("rate")(csi, max_power=2.5).power
         tensor([[[2.5000]]])
     """
 
-    _is_isotropic = True
+    _is_unitarily_invariant = True
 
     def __init__(
         self,
@@ -90,45 +110,47 @@ class EEPowerAllocator(Promising):
         if not objective.saves_power:
             return design
         gains = gains_through(csi, design, design.combiner)
-        _, watt = self._appraise(csi, design, gains.per_watt(design.power))
+        _, power_price = self._appraise(csi, design, gains.per_watt(design.power))
         if (price := state_of(design).price) is not None:
-            watt = torch.maximum(watt, price_per_watt(csi, price, design.power))
-        return with_state(design, power_price=watt)
+            power_price = torch.maximum(power_price, price_per_watt(csi, price, design.power))
+        return with_state(design, power_price=power_price)
 
-    def forward(self, csi: CSI, design: Design) -> Design:
+    def _step(self, csi: CSI, design: Design) -> Design:
         csi, state = csi.whitened(), state_of(design)
-        objective = as_objective(self.objective, self.power_model)
-        cells = Cells(csi, design, cautious=not objective.linear)
+        objective, cells = as_objective(self.objective, self.power_model), Cells(csi, design)
         design = links.with_arrivals(csi, design)
-        combiner = links.mmse_combiner(csi, design)
-        hopeful = state.min_rate is not None and not error.is_white(csi)
-        caution = least_rates.claims_of(design).open if hopeful and objective.equalises else None
-        gains = gains_through(csi, design, combiner, caution)
+        gains, sure_gains = _gains(csi, design, objective)
         paid = gains if self.cooperative else _within_cells(gains, design)
         if objective.equalises:
             design = balance(csi, design, gains, paid, cooperative=self.cooperative)
-            return design if state.floor is None else cells.fit(design)
+            return forget(design if state.floor is None else cells.fit(design), GivenPrices)
         design = design if state.floor is None else cells.fit(design)
 
-        promised = gains_through(csi, design, combiner, 1.0) if hopeful else None
         steps = powers.in_round(self, state)
-        for step in range(self.steps if state.min_rate is None else max(self.steps, CLAIM_STEPS)):
-            gain, price = gains.at(design.power)
-            design, watt = self._appraise(csi, design, gain)
+        for step in range(max(self.steps, 0 if state.min_rate is None else MINIMUM_RATE_STEPS)):
+            gain, price = gains.at(design.power)  # g/z, and s/((1 + s)·z).
+            design, power_price = self._appraise(csi, design, gain)  # w and ρQ.
             worth = worth_of(state_of(design))[..., None] * state.served
-            harm = paid.harm(saturation.stream_worth(design) * price)
-            plain = powers.PowerStep(worth, harm, watt, self.damping)
-            use = steps.fill(csi, design, step, gains, plain) if step < self.steps else plain
-            sure = gain if promised is None else promised.per_watt(design.power)
-            design, nu = cells.fill(design, gain, use, sure)
-        if objective.saves_power and state.antenna_cost is not None:
+            price = as_given(design, saturation.stream_worth(design) * price)  # ω.
+            use = powers.PowerStep(worth, paid.interference_cost(price), power_price, self.damping)
+            use = steps.fill(csi, design, step, gains, use) if step < self.steps else use
+            sure_gain = gain if sure_gains is None else sure_gains.per_watt(design.power)
+            design, nu = fill(cells, design, gain, sure_gain, use, linear=objective.linear)
+        design, nu = self._smoothed(forget(design, GivenPrices), nu, state, objective)
+        return with_state(design, power_price=use.power_price + nu)
+
+    def _smoothed(
+        self, design: Design, nu: Tensor, before: State, objective: Objective
+    ) -> tuple[Design, Tensor]:
+        """ν as the next beams see it: averaged over the rounds under limits, and never zero."""
+        if objective.saves_power and before.antenna_cost is not None:
             # Beams that saw all of ν would leave the limits slack, then ignore them, and so on.
-            last, share = state.budget_price, max(0.1, 3 / (state.round + 6))
+            last, share = before.budget_price, max(0.1, 3 / (before.round + 6))
             nu = nu if last is None else torch.lerp(last, nu, share)
             design = with_state(design, budget_price=nu)
         if not objective.saves_power and self.cooperative:
             nu = torch.add(nu, nu.amax(-1, keepdim=True), alpha=LEAST_SHARE)
-        return with_state(design, power_price=use.watt + nu)
+        return design, nu
 
     def _appraise(self, csi: CSI, design: Design, gain: Tensor) -> tuple[Design, Tensor]:
         """Each user's worth w in the design's state, and ρQ for each cell."""
@@ -138,6 +160,19 @@ class EEPowerAllocator(Promising):
         return appraise(
             objective if self.cooperative else EachCell(objective), csi, design, performance
         )
+
+
+def _gains(csi: CSI, design: Design, objective: Objective) -> tuple[Gains, Gains | None]:
+    """The gains through the MMSE combiners, and those that a minimum rate counts on, if others.
+
+    They differ with an error covariance, since a minimum rate counts all the error as noise.
+    """
+    combiner = links.mmse_combiner(csi, design)
+    if state_of(design).min_rate is None or error.is_white(csi):
+        return gains_through(csi, design, combiner), None
+    if objective.equalises:
+        return gains_through(csi, design, combiner, minimum_rates.multipliers_of(design).open), None
+    return gains_through(csi, design, combiner), gains_through(csi, design, combiner, 1.0)
 
 
 def _within_cells(gains: Gains, design: Design) -> Gains:

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchia.network.csi import CSI
 from torchia.network.records import Design, with_state
 from torchia.problem.returning import cold_where_returned
-from torchia.stages.prices import interference_prices, power_price
+from torchia.stages.prices import interference_prices, present_power_price
 
 
 def readmitted(csi: CSI, warm: Design, cold: Design) -> Design:
@@ -13,9 +13,11 @@ def readmitted(csi: CSI, warm: Design, cold: Design) -> Design:
 
     def first_values(design: Design) -> tuple[Tensor, ...]:
         _, combiner, price = interference_prices(csi, design)
-        return design.inner, design.power, combiner, price, power_price(csi, design, price)
+        return design.inner, design.power, combiner, price, present_power_price(csi, design, price)
 
     pairs = zip(first_values(cold.with_outer(warm.outer)), first_values(warm), strict=True)
-    inner, power, combiner, price, watt = (cold_where_returned(warm, *pair) for pair in pairs)
+    inner, power, combiner, price, power_price = (
+        cold_where_returned(warm, *pair) for pair in pairs
+    )
     design = warm.replace(inner=inner, power=power, combiner=combiner)
-    return with_state(design, mmse_combiner=combiner, price=price, power_price=watt)
+    return with_state(design, mmse_combiner=combiner, price=price, power_price=power_price)

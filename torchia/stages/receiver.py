@@ -1,27 +1,28 @@
 """The receivers: MMSE combiners from the estimate, or FDPM from snapshots of the interference."""
 
 import torch
-from torch import nn
 
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.functional.fdpm import UPDATES, Form, fdpm
 from torchia.network import links
-from torchia.network.csi import true_channel
-from torchia.network.records import CSI, Design, state_of, with_state
-from torchia.promises import Promising
+from torchia.network.csi import CSI, true_channel
+from torchia.network.records import Design, state_of, with_state
 from torchia.stages.acceleration import decoupled, extrapolate
 from torchia.stages.prices import price_through
 from torchia.stages.snapshots import measured, simulated
+from torchia.stages.stage import Stage
 from torchia.steps.offsets import Offset
 
 
-class MMSEReceiver(Promising):
+class MMSEReceiver(Stage):
     """The MMSE combiners U, ``[..., B, K, N, d]``, computed from the estimate.
 
     Each is u ∝ J⁻¹Ĥw, where J is the covariance of the other streams, the noise and the estimation
     error. The stage also sets each stream's price of interference for the next round.
+
+    One call gives the best combiners for the beams that it is given, and changes no power.
 
     Args:
         learn: Learn a momentum on the combiners that the next round's transmit side assumes.
@@ -31,19 +32,21 @@ class MMSEReceiver(Promising):
     Example:
         >>> import torchia
         >>> csi = torchia.CSI(torch.tensor([3.0, 4.0]).reshape(1, 1, 1, 2, 1))
-        >>> MMSEReceiver()(csi, torchia.Pipeline().start(csi)).combiner.abs().flatten()
+        >>> MMSEReceiver()(csi).combiner.abs().flatten()
         tensor([0.6000, 0.8000])
     """
 
-    _is_isotropic = _hears_estimate = True
+    _is_unitarily_invariant = _hears_estimate = True
 
     def __init__(self, *, learn: bool = False, rounds: int = 1, decouple: bool = False) -> None:
         super().__init__()
         self.learn, self.rounds, self.decouple = learn, rounds, decouple
         self.momentum = Offset(learn, max(1, rounds - 1), limit=1.5)
 
-    def forward(self, csi: CSI, design: Design, **observed: object) -> Design:
-        """``observed`` is ignored: this receiver works from the estimate."""
+    def _step(self, csi: CSI, design: Design, **observed: object) -> Design:
+        """u ∝ J⁻¹Ĥv, and the prices ω there. What a receiver may observe, this one needs not."""
+        for name in observed.keys() - {"channel", "snapshots", "generator"}:
+            raise TypeError(f"MMSEReceiver got an unexpected keyword argument {name!r}")
         csi, state = csi.whitened(), state_of(design)
         design = links.with_arrivals(csi, design)
         if self.decouple and design.power.shape[-1] > 1 and state.group_size == 1:
@@ -56,14 +59,16 @@ class MMSEReceiver(Promising):
         return with_state(design, mmse_combiner=assumed, price=price, gain=gain)
 
 
-class FDPMReceiver(nn.Module):
+class FDPMReceiver(Stage):
     """A receiver that learns its combiner U, ``[..., B, K, N, d]``, from received samples.
 
     The fast data projection method (FDPM) tracks the subspace with the least interference and
     noise. Each sample x, called a snapshot, gives U ← orth(U − μ·xxᴴU/‖x‖²).
 
-    The snapshots are the caller's own. Otherwise they are simulated from the true ``channel``, or
-    else from the estimate. In a pipeline this receiver runs once, after the last round. Nothing
+    A call takes ``snapshots=`` ``[..., B, K, T, N]``, which must hold interference and noise only.
+    Otherwise they are simulated from the true ``channel=``, or else from the estimate, with any
+    ``generator=``. One call goes through them all. It avoids interference, but does not seek the
+    signal as `MMSEReceiver` does. In a pipeline it runs once, after the last round, and nothing
     that it sees reaches the transmit side.
 
     Args:
@@ -79,7 +84,7 @@ class FDPMReceiver(nn.Module):
         >>> import torchia
         >>> csi = torchia.CSI(torch.ones(1, 1, 1, 2, 1))
         >>> x = torch.tensor([1.0, 0.0]).expand(1, 1, 200, 2)  # Interference on the first antenna.
-        >>> design = FDPMReceiver()(csi, torchia.Pipeline().start(csi), snapshots=x)
+        >>> design = FDPMReceiver()(csi, snapshots=x)
         >>> design.combiner.abs().round().flatten()
         tensor([0., 1.])
     """
@@ -105,7 +110,7 @@ class FDPMReceiver(nn.Module):
         self.form, self.backtracking, self.learn = form, backtracking, learn
         self.step_offset = Offset(learn, 1, min(self.KNOTS, snapshots), limit=5.0)
 
-    def forward(
+    def _step(  # type: ignore[override]
         self,
         csi: CSI,
         design: Design,
@@ -114,7 +119,6 @@ class FDPMReceiver(nn.Module):
         snapshots: TensorLike | None = None,
         generator: torch.Generator | None = None,
     ) -> Design:
-        """``snapshots`` ``[..., B, K, T, N]`` must hold interference and noise only."""
         state = state_of(design)
         if not state.final:
             return design

@@ -7,7 +7,8 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network import links
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.seeding import white_noise
 
 

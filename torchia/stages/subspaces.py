@@ -11,7 +11,8 @@ from torchia.network import error, links
 from torchia.network.csi import CSI, live_antennas, without_band_axis
 from torchia.network.groups import Groups
 from torchia.network.records import Design, State, state_of, stream_count, stream_mean
-from torchia.stages.prices import interference_prices, power_price, priced_beams
+from torchia.stages.priced_beams import priced_beams
+from torchia.stages.prices import interference_prices, present_power_price
 
 Dimension = int | Sequence[int] | None
 ANALOG_STEPS = 10
@@ -38,8 +39,8 @@ def beam_matrix(csi: CSI, design: Design, spread: Tensor | float) -> Tensor:
     Each power is raised by ``spread`` times the mean, so that a silent stream can return.
     """
     _, combiner, price = interference_prices(csi, design)
-    watt = power_price(csi, design, price)
-    beams = links.side_by_side(priced_beams(csi, design, combiner, price, watt, None))
+    power_price = present_power_price(csi, design, price)
+    beams = links.side_by_side(priced_beams(csi, design, combiner, price, power_price, None))
     mean = csi.band_mean(stream_mean(state_of(design), design.power))
     power = (design.power + spread * mean) * state_of(design).served
     return -_band_gram(csi, beams.mH, power.flatten(-2))

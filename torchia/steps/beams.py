@@ -21,7 +21,7 @@ class BeamStep(NamedTuple):
     """The prices of interference and of a watt that the beams see, and the momenta."""
 
     price: Tensor
-    watt: Tensor
+    power_price: Tensor
     beam_momentum: Tensor | None = None
     combiner_momentum: Tensor | None = None
 
@@ -52,8 +52,8 @@ class Scalars(Analytic):
             on_price, on_momentum = stage.network(state, _features(design, own, price, relative))
             on_momentum = group_mean(csi, on_momentum, state.group_size)
             offset, momentum = offset + on_price, momentum + on_momentum[..., None, :] / 2
-        watt = plain.watt * stage.regulariser_offset.factor(state)
-        return BeamStep(price * offset.exp(), watt, momentum)
+        power_price = plain.power_price * stage.regulariser_offset.factor(state)
+        return BeamStep(price * offset.exp(), power_price, momentum)
 
 
 class Graph(Analytic):
@@ -61,11 +61,11 @@ class Graph(Analytic):
 
     def beam(self, csi: CSI, design: Design, solve: int, mmse: Tensor, plain: BeamStep) -> BeamStep:
         gains = gains_through(csi, design, mmse)
-        on_price, on_watt, on_beam, on_combiner = self.stage.graph(csi, design, gains, solve)
+        on_price, on_power_price, on_beam, on_combiner = self.stage.graph(csi, design, gains, solve)
         on_beam = group_mean(csi, on_beam, self.state.group_size)
         momenta = (offset[..., None, :] / 2 for offset in (on_beam, on_combiner))
-        watt = plain.watt * stream_mean(self.state, on_watt)[..., 0, 0].exp()
-        return BeamStep(plain.price * on_price.exp(), watt, *momenta)
+        power_price = plain.power_price * stream_mean(self.state, on_power_price)[..., 0, 0].exp()
+        return BeamStep(plain.price * on_price.exp(), power_price, *momenta)
 
 
 def add_parameters(stage: Any) -> None:

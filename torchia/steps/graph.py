@@ -52,7 +52,7 @@ class NeighbourNetwork(nn.Module):
     def forward(self, csi: CSI, design: Design, gains: Gains, step: int) -> tuple[Tensor, ...]:
         """Offsets within ±LIMIT, each ``[..., B, K, d]``."""
         index, power = (state_of(design).round, step), design.power
-        features, heard, harmed = _graph(csi, design, gains)
+        features, heard, disturbed = _graph(csi, design, gains)
         biases, last = self.biases[index].to(power), (self.last + self.own_last[index]).to(power)
         hidden = (features @ self.first.to(power) + biases[0]).relu()
         if not error.is_white(csi):
@@ -62,7 +62,7 @@ class NeighbourNetwork(nn.Module):
         state = state_of(design)
         share = (state.served / stream_count(state, (-3, -2, -1))).to(power).flatten(-3)[..., None]
         everyone = (share * sent[2]).sum(-2, keepdim=True).expand_as(sent[2])
-        gathered = torch.cat([hidden, heard @ sent[0], harmed @ sent[1], everyone], -1)
+        gathered = torch.cat([hidden, heard @ sent[0], disturbed @ sent[1], everyone], -1)
         hidden = (gathered @ self.second.to(power) + biases[1]).relu()
         raw = hidden @ last * len(last) ** -0.5 + self.own_offset[index].to(power)
         if (standing := design.recall(Standing)) is not None:
@@ -81,9 +81,11 @@ def _graph(csi: CSI, design: Design, gains: Gains) -> tuple[Tensor, Tensor, Tens
     sinr = gain * power
     price = worth * rate.slope_in_log(sinr) / disturbance
     charge = gains.cross.mT * price.flatten(-3)[..., None, :]
-    harm = charge.sum(-1).view_as(power)
-    watt = price_per_watt(csi, price, power) if state.power_price is None else state.power_price
-    cost = harm + watt[..., None, None]
+    interference_cost = charge.sum(-1).view_as(power)
+    power_price = (
+        price_per_watt(csi, price, power) if state.power_price is None else state.power_price
+    )
+    cost = interference_cost + power_price[..., None, None]
 
     radiated = csi.band_sum(power.sum((-2, -1)))
     share = state.budget[..., None, None] / (csi.subbands * stream_count(state))
@@ -93,8 +95,8 @@ def _graph(csi: CSI, design: Design, gains: Gains) -> tuple[Tensor, Tensor, Tens
         sinr,
         disturbance,
         gain * mean_power,
-        harm * mean_power,
-        watt[..., None, None] * mean_power,
+        interference_cost * mean_power,
+        power_price[..., None, None] * mean_power,
         linalg.divide(power, mean_power),
         linalg.divide(worth * gain, (1 + sinr) * cost + 1e-3 * worth * gain),  # 1 at an optimum.
         used,
@@ -113,10 +115,10 @@ def _doubts(csi: CSI, design: Design, gains: Gains, heard: Tensor) -> Tensor:
     as far as several receive antennas could gather the one, or null the loudest station's other.
     """
     power, spare = design.power, 1 - 1 / csi.h.shape[-2]
-    landed = links.error_gains(csi, design)[..., None, :]
+    error_power = links.error_gains(csi, design)[..., None, :]
     signal = gains.own * rate.curve_of(design).gap
-    own = linalg.divide(links.wanted(landed).flatten(-4), signal).clamp(max=1)
-    others = links.unwanted(landed)[..., 0, :] * power.flatten(-3)[..., None, None, :]
+    own = linalg.divide(links.wanted(error_power).flatten(-4), signal).clamp(max=1)
+    others = links.unwanted(error_power)[..., 0, :] * power.flatten(-3)[..., None, None, :]
     share = (others.sum(-1, keepdim=True) / gains.disturbance(power)).flatten(-3)
     loudest = heard.unflatten(-1, (power.shape[-3], -1)).sum(-1).amax(-1)
     return DOUBT * torch.stack([own, share, spare * own, spare * share * loudest], -1)

@@ -17,14 +17,14 @@ class PowerStep(NamedTuple):
     """Each stream's worth, the two parts of its cost of a watt, and the step's damping."""
 
     worth: Tensor
-    harm: Tensor
-    watt: Tensor
+    interference_cost: Tensor
+    power_price: Tensor
     damping: Tensor | float
     may_overshoot: bool = False
 
     @property
     def cost(self) -> Tensor:
-        return self.harm + self.watt[..., None, None]
+        return self.interference_cost + self.power_price[..., None, None]
 
 
 class Analytic:
@@ -37,10 +37,13 @@ class Analytic:
         return use
 
     def _for_each_stream(self, csi: CSI, use: PowerStep, offsets: tuple[Tensor, ...]) -> PowerStep:
-        on_harm, on_worth, on_damping = offsets
+        on_cost, on_worth, on_damping = offsets
         damping = use.damping + group_mean(csi, on_damping, self.state.group_size) / 3
-        worth, harm = use.worth * (on_worth / 3).exp(), use.harm * on_harm.exp()
-        return PowerStep(worth, harm, use.watt, damping, may_overshoot=True)
+        worth, interference_cost = (
+            use.worth * (on_worth / 3).exp(),
+            use.interference_cost * on_cost.exp(),
+        )
+        return PowerStep(worth, interference_cost, use.power_price, damping, may_overshoot=True)
 
 
 class Scalars(Analytic):
@@ -48,10 +51,10 @@ class Scalars(Analytic):
 
     def fill(self, csi: CSI, design: Design, step: int, gains: Gains, use: PowerStep) -> PowerStep:
         stage, state = self.stage, self.state
-        harm = use.harm * stage.interference_offset.factor(state, step)
-        watt = use.watt * stage.efficiency_offset.factor(state, step)
+        interference_cost = use.interference_cost * stage.interference_offset.factor(state, step)
+        power_price = use.power_price * stage.efficiency_offset.factor(state, step)
         damping = use.damping + stage.damping_offset(state, step)
-        use = PowerStep(use.worth, harm, watt, damping, may_overshoot=True)
+        use = PowerStep(use.worth, interference_cost, power_price, damping, may_overshoot=True)
         if stage.network is None:
             return use
         features = _features(state, step, gains.per_watt(design.power), design.power, use)
@@ -90,7 +93,7 @@ def _features(state: State, step: int, gain: Tensor, power: Tensor, use: PowerSt
     return [
         log_feature(sinr),
         log_feature(gain * mean_power),
-        log_feature(use.harm * mean_power),
+        log_feature(use.interference_cost * mean_power),
         log_feature(use.cost * mean_power),
         log_feature(stream_mean(state, sinr)).expand_as(sinr),
         torch.full_like(sinr, step % 2 - 0.5),

@@ -1,0 +1,155 @@
+"""The beams that prices lead to: one regularised solve for each station."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.algebra import linalg
+from torchia.algebra.ridge import ridge_directions
+from torchia.network import error, links
+from torchia.network.csi import CSI
+from torchia.network.groups import Groups
+from torchia.network.records import Design, for_subbands, state_of
+from torchia.problem import minimum_rates, rate, saturation
+from torchia.problem.gains import gains_through
+from torchia.stages.acceleration import kept_apart
+
+
+class System(NamedTuple):
+    """The terms of each station's matrix Σ ω·hᴴh + loading·(I + diag(antenna_loading)).
+
+    Attributes:
+        heard: h = uᴴĤ for every stream, ``[..., B, S, M]``.
+        rows: hF, with the subbands of a group stacked.
+        weight: ω for each of those rows.
+        user_price: ω summed over each user's streams, ``[..., B, K, 1]``.
+        loading: The diagonal loading Σ ωσ² + ρQ + ν.
+        pull: The weight of each subband on the right side of its group, if there are groups.
+    """
+
+    heard: Tensor
+    rows: Tensor
+    weight: Tensor
+    user_price: Tensor
+    loading: Tensor
+    antenna_loading: Tensor | None
+    outer: Tensor | None
+    groups: Groups
+    pull: Tensor | None
+
+
+def priced_beams(
+    csi: CSI,
+    design: Design,
+    combiner: Tensor,
+    price: Tensor,
+    power_price: Tensor,
+    outer: Tensor | None,
+) -> Tensor:
+    """v ∝ (Fᴴ(Σ ω·hᴴh + (Σ ωσ² + ρQ)·I + ν·diag λ)F)⁻¹ Fᴴhᴴ, ``[..., B, K, m, d]``.
+
+    The rows are h = uᴴĤ, and ``power_price`` is ρQ + ν. A group of subbands solves once, with the
+    means of both sides.
+    """
+    groups = Groups(csi, state_of(design).group_size)
+    heard, user_price = links.heard_channels(csi.h, combiner), price.sum(-1, keepdim=True)
+    loading = error.load(csi, user_price) + power_price
+    loading, power_price = groups.mean(loading), groups.mean(power_price.expand_as(loading))
+    outer = None if outer is None else for_subbands(outer, design)
+    system = System(
+        heard,
+        rows=groups.stacked(heard if outer is None else heard @ outer),
+        weight=groups.shares(price.flatten(-3)[..., None, :]),
+        user_price=user_price,
+        loading=loading,
+        antenna_loading=_antenna_loading(design, loading, power_price),
+        outer=outer,
+        groups=groups,
+        pull=_pull(csi, design, combiner) if state_of(design).group_size > 1 else None,
+    )
+    if error.is_white(csi) and (system.antenna_loading is None or outer is None):
+        return _by_ridge(system, price)
+    return _by_full_matrix(csi, design, system)
+
+
+def _by_ridge(system: System, price: Tensor) -> Tensor:
+    """With a diagonal loading alone, the solve is a ridge regression, in S or in M dimensions."""
+    groups, pull, extra = system.groups, system.pull, system.antenna_loading
+    pick = links.own_streams if pull is None else partial(_pulled_rows, groups, pull)
+    scale = None if extra is None else (1 + extra).rsqrt()
+    rows = system.rows if scale is None else system.rows * scale[..., None, :]
+    beams = ridge_directions(rows, system.weight, system.loading, pick, mixes=pull is not None)
+    beams = beams if scale is None else linalg.normalize(beams * scale[..., None])
+    return links.by_user(groups.spread(beams), price)
+
+
+def _by_full_matrix(csi: CSI, design: Design, system: System) -> Tensor:
+    """With a covariance each hᴴh gains C, and the right side is Fᴴ(hᴴh + C)v: a power step."""
+    rows, outer, groups, like = system.rows, system.outer, system.groups, design.power
+    matrix = linalg.add_identity(rows.mH @ (system.weight[..., None] * rows), system.loading)
+    if system.antenna_loading is not None:
+        basis = linalg.eye(system.heard.shape[-1], rows) if outer is None else outer
+        extra = system.loading[..., None] * system.antenna_loading
+        matrix = matrix + basis.mH @ (extra[..., None] * basis)
+    matrix = error.add_covariances(matrix, csi, system.user_price, outer, groups.size)
+
+    target = links.own_streams(system.heard).mH
+    target = target if error.is_white(csi) else _power_step(csi, design, target)
+    target = groups.mean(target if system.pull is None else target * system.pull)
+    target = target if outer is None else outer.mH @ target
+    if error.is_white(csi):
+        return groups.spread(links.by_user(linalg.solve_directions(matrix, target), like))
+    target = linalg.rescale(target.mT[..., None])[..., 0].mT
+    beams = links.by_user(linalg.solve(linalg.rescale(matrix), target), like)
+    return groups.spread(linalg.normalize(kept_apart(beams, links.by_user(target, like))))
+
+
+def _pulled_rows(groups: Groups, pull: Tensor, rows: Tensor) -> Tensor:
+    """Each own stream's rows in a group's stack, summed with their pulls, ``[..., B, Kd, n]``."""
+    by_subband = rows.unflatten(-2, (groups.size, rows.shape[-2] // groups.size)).movedim(-3, -4)
+    own = links.own_streams(by_subband)
+    return (own * groups.split(pull.mH)).sum(-4)
+
+
+def own_error(csi: CSI, design: Design) -> Tensor:
+    """E[eᴴe]·v of each unit beam's own link, as far as that is signal, ``[..., B, K, M, d]``."""
+    noise_share = minimum_rates.noise_share(design)
+    share = 1 - (noise_share[..., None, None] if isinstance(noise_share, Tensor) else noise_share)
+    return share * error.through_own(csi, design.directions)
+
+
+def _power_step(csi: CSI, design: Design, columns: Tensor) -> Tensor:
+    """(hᴴh + C)v for each of a cell's streams, from the ``columns`` hᴴ ``[..., B, M, Kd]``."""
+    signal = (columns.conj() * links.side_by_side(design.directions)).sum(-2, keepdim=True)
+    return columns * signal + links.side_by_side(own_error(csi, design))
+
+
+def _antenna_loading(design: Design, loading: Tensor, power_price: Tensor) -> Tensor | None:
+    """ν(λ − 1) over the whole loading: how much more each antenna costs, ``[..., B, M]``."""
+    state = state_of(design)
+    if state.antenna_cost is None:
+        return None
+    nu = power_price
+    if state.budget_price is not None and state.power_price is not None:
+        nu = nu * linalg.divide(state.budget_price, state.power_price).clamp(max=1)
+    return linalg.divide(nu, loading)[..., None] * (state.antenna_cost - 1) * (1 - 1e-4)
+
+
+def _pull(csi: CSI, design: Design, combiner: Tensor) -> Tensor:
+    """How each subband draws the beam of its group, ``[..., B, 1, Kd]``: hv/z on Shannon's rate."""
+    design = links.with_arrivals(csi, design)
+    gains = gains_through(csi, design, combiner)
+    pull = gains.disturbance(design.power).reciprocal()
+    if not rate.curve_of(design).is_shannon:
+        pull = pull * slope_factor(design, gains.per_watt(design.power) * design.power)
+        pull = pull * saturation.stream_worth(design, torch.ones_like(pull[..., 0]))
+    if error.is_white(csi):  # A power step has hv in it already.
+        pull = pull * (combiner.conj() * links.wanted(links.arrivals_of(csi, design))).sum(-2)
+    return pull.flatten(-2)[..., None, :]
+
+
+def slope_factor(design: Design, sinr: Tensor) -> Tensor:
+    """(1 + s)·R′(s), which is 1 with no gap. ``sinr`` is s/Γ."""
+    return (1 / rate.curve_of(design).gap + sinr) * rate.slope(sinr)
