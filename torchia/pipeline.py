@@ -19,7 +19,7 @@ from torchia.network.csi import CSI
 from torchia.network.records import Design, GivenPrices, forget, state_of, with_state
 from torchia.problem.least_rates import Multipliers
 from torchia.problem.limits import Limits
-from torchia.problem.objectives import ObjectiveLike
+from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate
 from torchia.problem.sampling import sampled_value
 from torchia.runtime.precision import full_precision
@@ -70,6 +70,7 @@ class Pipeline(Method):
     """
 
     uses_error_covariance = _observes = _obeys_prices = True
+    _allocator_name = "power"
 
     def __init__(
         self,
@@ -94,19 +95,11 @@ class Pipeline(Method):
     ) -> None:
         super().__init__(**settings.of_method(locals()), keep_best=keep_best or guard, **more)
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
+        for name in OF_THE_ALLOCATOR:
+            _require_same(name, more.get(name), self)
         if gradient_limit is not None:
             checks.require_positive(gradient_limit, "gradient_limit")
         self.readmit, self.guard, self.gradient_limit = readmit, guard, gradient_limit
-
-    @property
-    def objective(self) -> ObjectiveLike:  # type: ignore[override]
-        """What the power stage maximises, or ``"ee"`` without one. It also ranks the rounds."""
-        return getattr(getattr(self, "power", None), "objective", "ee")
-
-    @property
-    def power_model(self) -> PowerModel:  # type: ignore[override]
-        """What a station consumes, as the power stage has it."""
-        return getattr(getattr(self, "power", None), "power_model", None) or PowerModel()
 
     @classmethod
     def paper(
@@ -208,6 +201,8 @@ class Pipeline(Method):
         kind = {"priced": True, "beams": True, "analog": analog, "statistical": statistical}
         networks = {"hidden": hidden, "neighbours": neighbours, **steps}
         problem = {"keep_best": True, "readmit": True} | problem
+        if problem.get("guard") and not problem["keep_best"]:
+            raise ValueError("guard chooses the best round, so it needs keep_best=True")
         learn = learn and not neighbours  # Graph networks take the place of every scalar.
         outer = GrassmannTracker(outer_dim, steps=2, **kind, **steps | {"learn": learn})
         if receiver is None:
@@ -258,10 +253,16 @@ class Pipeline(Method):
         if preset == "paper":
             pipeline = Pipeline.paper(learn=True, **problem)
         else:
+            for name in more.keys() & {*stored.PRICED, "tied", "hidden"}:
+                if (asked := problem.pop(name)) != (fixed := stored.PRICED.get(name, False)):
+                    raise ValueError(
+                        f"the shipped weights are for {name}={fixed}, not {asked}: train your own, "
+                        "from Pipeline.priced(learn=True)"
+                    )
+            problem = {"guard": more.get("keep_best", True), "gradient_limit": 2.0} | problem
             pipeline = Pipeline.priced(**problem)
             trained = Pipeline.priced(**problem | stored.PRICED)
             pipeline.inner, pipeline.power = trained.inner, trained.power
-            pipeline.guard, pipeline.gradient_limit = True, 2.0
         pipeline.load_state_dict(tensors)
         return pipeline
 
@@ -347,6 +348,18 @@ class Pipeline(Method):
     def _is_unitarily_invariant(self) -> bool:
         return self.inner is not None and all(
             is_unitarily_invariant(getattr(self, x)) for x in STAGE_NAMES
+        )
+
+
+def _require_same(name: str, given: Any, pipeline: Pipeline) -> None:
+    """The power stage is the caller's own module, so a setting that differs is not put into it."""
+    own = getattr(pipeline, name)
+    if name == "objective" and given is not None:
+        given, own = (as_objective(x, pipeline.power_model) for x in (given, own))
+    if given is not None and given != own:
+        raise ValueError(
+            f"{name} is {given}, but the power stage has {own}: pass it to that stage, as in "
+            f"EEPowerAllocator({name}=...)"
         )
 
 

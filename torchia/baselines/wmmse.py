@@ -70,6 +70,7 @@ class WMMSE(Method):
 
     uses_error_covariance = True
     _patience = 30
+    _allocator_name = "allocator"
 
     def __init__(
         self,

@@ -46,6 +46,21 @@ class Run(NamedTuple):
     given: Candidate | None = None
 
 
+def _of_the_allocator(name: str) -> Any:
+    """A setting that lives on the method's power stage, or on the method if that stage has none."""
+
+    def read(method: "Method") -> Any:
+        stage = getattr(method, method._allocator_name, None)
+        return getattr(stage, name, None) or vars(method)[name]
+
+    def write(method: "Method", value: Any) -> None:
+        vars(method)[name] = value
+        if hasattr(stage := getattr(method, method._allocator_name, None), name):
+            setattr(stage, name, value)
+
+    return property(read, write, doc="As the constructor took it, or as the power stage has it.")
+
+
 class Method(Capable):
     """An algorithm that designs precoders and combiners. Subclass it to write your own.
 
@@ -84,8 +99,10 @@ class Method(Capable):
         tensor([1., 1.])
     """
 
-    objective: ObjectiveLike
-    power_model: PowerModel
+    objective = _of_the_allocator("objective")
+    power_model = _of_the_allocator("power_model")
+    _allocator_name = ""
+    """The attribute with the method's power stage, if it has one."""
     rate_model: RateModel | None = None
     uses_error_covariance = False
     gradient_limit: float | None = None
@@ -131,8 +148,7 @@ class Method(Capable):
         self.rounds, self.group_size = rounds, group_size
         self.starts, self.checkpointing = starts, False
         self.keep_best: bool | None = keep_best
-        # Not assigned, since a pipeline reads these two from its power stage.
-        vars(self).update(objective=objective, power_model=power_model or PowerModel())
+        self.objective, self.power_model = objective, power_model or PowerModel()
         self.problem.validate()
 
     @property

@@ -1,5 +1,7 @@
 """The receivers: MMSE combiners from the estimate, or FDPM from snapshots of the interference."""
 
+from typing import Any
+
 import torch
 
 from torchia import checks
@@ -110,11 +112,24 @@ class FDPMReceiver(Stage):
         self.form, self.backtracking, self.learn = form, backtracking, learn
         self.step_offset = Offset(learn, 1, min(self.KNOTS, snapshots), limit=5.0)
 
-    def _step(  # type: ignore[override]
+    def forward(
+        self,
+        csi: CSI,
+        design: Design | None = None,
+        *,
+        channel: TensorLike | None = None,
+        snapshots: TensorLike | None = None,
+        generator: torch.Generator | None = None,
+        **start: Any,
+    ) -> Design:
+        """``start`` holds the keywords of a cold start, as for every stage."""
+        observed = dict(channel=channel, snapshots=snapshots, generator=generator)
+        return super().forward(csi, design, **observed | start)
+
+    def _step(
         self,
         csi: CSI,
         design: Design,
-        *,
         channel: TensorLike | None = None,
         snapshots: TensorLike | None = None,
         generator: torch.Generator | None = None,
