@@ -42,6 +42,21 @@ def test_drops_that_follow_each_other_on_one_axis_are_parted(name):
     assert (drops.view(DROPS, -1).diff() == 0).double().mean() > 0.99
 
 
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("layout", ["whole", "cut off", "two files", "repeated"])
+def test_a_drop_that_recurs_along_one_axis_stays_on_one_side(name, layout):
+    index = torch.arange(DROPS * SUBCARRIERS).view(DROPS, SUBCARRIERS)
+    index = {
+        "whole": index.T.flatten(),
+        "cut off": index.T.flatten()[:-13],
+        "two files": index.view(2, -1, SUBCARRIERS).mT.flatten(),
+        "repeated": index.view(DROPS, -1, 4).transpose(0, 1).flatten(),
+    }[layout]
+    split = split_drops(drops_of(GRIDS[name].flatten(0, 1)[index], "batch user tx"), 0.2)
+    training, validation = ({*(index[part] // SUBCARRIERS).tolist()} for part in split)
+    assert not training & validation and 2 <= len(validation) <= 6
+
+
 @pytest.mark.parametrize("scenario", [Rayleigh(cells=1, users=2), Hexagonal()])
 @pytest.mark.parametrize("batch", [(2,), (5,), (60,), (6, 10)])
 def test_independent_networks_stay_apart_and_in_order(scenario, batch):

@@ -16,6 +16,8 @@ from torchia.seeding import generator_for
 
 ENTRIES_COMPARED = 256
 LEAST_LIKENESS = 0.15
+DEVIATIONS = 5
+"""Chance gives a likeness of this many standard deviations at hardly one of all distances."""
 
 
 def as_trajectories(csi: CSI, time_axis: int | None, slots: int, source: str) -> CSI:
@@ -55,7 +57,8 @@ def find_drops(csi: CSI, time_axis: int | None) -> Tensor:
     """The independent drop that each network of `as_trajectories` belongs to, ``[network]``.
 
     A batch axis may run over drops, over the subcarriers of one, or over both, and only the
-    channels can tell: neighbours whose gains rise and fall together are one drop.
+    channels can tell: networks whose gains rise and fall together are one drop, if they are
+    neighbours or recur at a regular distance.
     """
     csi = csi if time_axis is None else csi[(*[slice(None)] * time_axis, 0)]
     h, batch = csi.h, csi.batch_shape
@@ -71,9 +74,40 @@ def find_drops(csi: CSI, time_axis: int | None) -> Tensor:
     level = torch.nn.functional.normalize(level - level.mean(0), dim=0).view(*batch, -1)
     drops = torch.zeros(batch, dtype=torch.long)
     for axis, length in enumerate(batch):
-        runs = _alike_runs(level.movedim(axis, 0).flatten(1), batch.numel() // length)
+        runs = _drops_along(level.movedim(axis, 0).flatten(1), batch.numel() // length)
         drops = drops * length + runs.view(length, *[1] * (len(batch) - axis - 1))
     return drops.flatten().unique(return_inverse=True)[1]
+
+
+def _drops_along(level: Tensor, networks_per_row: int) -> Tensor:
+    """A number for each row. An axis that passes through the same drops again counts as two."""
+    runs = _alike_runs(level, networks_per_row)
+    period = _period(level[:, :ENTRIES_COMPARED], 2 * len(level) // (int(runs[-1]) + 1))
+    if period is None:
+        return runs
+    index = torch.arange(math.ceil(len(level) / period) * period)
+    passes = level[torch.where(index < len(level), index, index - period)].unflatten(
+        0, (-1, period)
+    )
+    outer = _alike_runs(passes.flatten(1), networks_per_row * period)
+    inner = _drops_along(passes.transpose(0, 1).flatten(1), networks_per_row * len(passes))
+    return (outer[:, None] * period + inner).flatten()[: len(level)].unique(return_inverse=True)[1]
+
+
+def _period(level: Tensor, shortest: int) -> int | None:
+    """The distance at which rows are most alike, if they are more so than by chance."""
+    count, unit = len(level), torch.nn.functional.normalize(level, dim=1)
+    distance = torch.arange(count // 2 + 1)[shortest:]
+    if not len(distance):
+        return None
+    power = sum(linalg.abs2(torch.fft.rfft(x, 2 * count, 0)).sum(1) for x in unit.split(16, 1))
+    total = torch.fft.irfft(power)[distance]
+    # Over all pairs of different rows, the mean squared likeness.
+    spread = (((unit.T @ unit).square().sum() - count) / (count * (count - 1))).clamp(min=0)
+    pairs = count - distance
+    chance = torch.maximum(LEAST_LIKENESS * pairs, (DEVIATIONS**2 * spread * pairs).sqrt())
+    total = total.where(total > torch.minimum(chance, 0.999 * pairs), 0)
+    return int(distance[total.argmax()]) if total.any() else None
 
 
 def _alike_runs(level: Tensor, networks_per_row: int) -> Tensor:

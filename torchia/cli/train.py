@@ -32,7 +32,6 @@ from torchia.training.gradients import seeded
 
 WEIGHTS = "weights.safetensors"
 SHIPPED = "shipped"
-DEFAULTS = {"rounds": 7, "objective": "ee", "learning_rate": 0.02}
 TRAINER_DEFAULTS = {
     "default_root_dir": "runs/train",
     "max_epochs": 10,
@@ -62,8 +61,7 @@ class _Command(LightningCLI):
             type=str | None,
             help=f"Fine-tune these: {SHIPPED}, an exported file or a checkpoint.",
         )
-        # Stored weights keep their own, unless these are given.
-        parser.set_defaults({f"model.{name}": None for name in DEFAULTS})
+        parser.set_defaults({"model.learning_rate": None})  # Its default depends on --weights.
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parsing.parse(parser, args)
@@ -78,14 +76,13 @@ class _Command(LightningCLI):
                     f"{path} holds only weights: give it as --weights, or resume from a .ckpt"
                 )
         _promote_shared_keys(config)
-        for name, default in DEFAULTS.items():
-            if config.model[name] is None and config.weights is None:
-                config.model[name] = default
         self.resolved = self.parser.dump(config, skip_none=False)
 
     def instantiate_classes(self) -> None:
-        with seeded(self.config.data.seed, torch.device("cpu")):  # A user's layers start alike.
+        seed = _seed(self.config)
+        with seeded(seed, torch.device("cpu")):  # A user's layers start alike.
             self.config_init = _instantiated(self.parser, self.config)
+        self.config_init.data.seed = seed
         self.datamodule = ChannelData(**self.config_init.data)
         settings = dict(self.config_init.model.items(nested=False))
         for name in ("method", "front_end"):
@@ -163,7 +160,8 @@ def train(arguments: Sequence[str], *, advise: bool = False) -> Path | None:
     )
     trainer, folder = command.trainer, command.folder
     if trainer.is_global_zero:
-        atomic.write_text(folder / "config.yaml", configs.versioned(command.resolved))
+        text = configs.versioned(command.resolved, configs.FORMAT_VERSION)
+        atomic.write_text(folder / "config.yaml", text)
     trainer.fit(command.model, command.datamodule, ckpt_path=command.checkpoint, weights_only=True)
     if not trainer.is_global_zero:
         return None
@@ -179,6 +177,17 @@ def train(arguments: Sequence[str], *, advise: bool = False) -> Path | None:
             f"graph networks instead, add --weights {SHIPPED}"
         )
     return folder
+
+
+def _seed(config: Namespace) -> int:
+    own = config.data.seed
+    if config.seed_everything is False:
+        return own or 0
+    if own not in (None, config.seed_everything):
+        raise ValueError(
+            f"seed_everything is {config.seed_everything}, but data.seed is {own}: give only one"
+        )
+    return config.seed_everything
 
 
 def _learns_scalars_alone(config: Namespace) -> bool:
@@ -221,7 +230,7 @@ def _with_stored(settings: dict[str, Any], source: str) -> dict[str, Any]:
     else:
         stored, classes = pipelines.read(source), [type(settings["objective"])]
         method = pipelines.rebuild(stored, problem, classes, source)
-    return settings | dict.fromkeys(problem) | {"method": method}
+    return settings | {"rounds": None, "outer_dim": None, "method": method}
 
 
 def _keep_arguments(part: Any, config: Any) -> None:

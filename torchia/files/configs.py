@@ -9,8 +9,9 @@ from typing import Any
 import yaml
 
 from torchia import checks
+from torchia.files.reader import FileOptions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = MAX_VALUES = 1_000_000
 MAX_DEPTH = 16
 
@@ -52,16 +53,55 @@ def read_config(path: str | Path, depth: int = 0) -> list[dict[str, Any]]:
         raise ValueError(f"{path} is not valid YAML: {error}") from error
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold keys with values, not a {type(settings).__name__}")
-    checks.require_version(settings.pop("format_version", 1), FORMAT_VERSION, path)
+    version = settings.pop("format_version", FORMAT_VERSION)
+    checks.require_version(version, FORMAT_VERSION, path)
+    if version == 1:
+        _upgrade_training(settings)
     base = settings.pop("extends", None)
     if not settings and base is None:
         raise ValueError(f"{path} holds no settings: write some as key: value, or leave it out")
     return [*([] if base is None else read_config(path.parent / str(base), depth + 1)), settings]
 
 
-def versioned(text: str) -> str:
-    """A resolved config as it is stored."""
-    return f"format_version: {FORMAT_VERSION}\n{text}"
+def versioned(text: str, version: int = 1) -> str:
+    """A resolved config as it is stored. Only a training's needs more than version 1."""
+    return f"format_version: {version}\n{text}"
+
+
+def upgraded_model(model: dict[str, Any], from_weights: bool = False) -> dict[str, Any]:
+    """Version 1 spelt out defaults that counted as not given, but for changing stored weights."""
+    unset: dict[str, Any] = {}
+    has_method = model.get("method") is not None
+    changed_weights = from_weights and not has_method and not model.get("scheduler_window")
+    if model.get("objective") == "ee" and not changed_weights:
+        unset["objective"] = None
+    if model.get("rounds") == 7 and has_method:
+        unset["rounds"] = None
+    return model | unset
+
+
+def _upgrade_training(config: dict[str, Any]) -> None:
+    """Unset what did not act in version 1, and spell out what was implied."""
+    model, data = config.get("model"), config.get("data")
+    if not isinstance(model, dict) or not isinstance(data, dict):
+        return
+    config["model"] = upgraded_model(model, config.get("weights") is not None)
+    if config.pop("seed_everything", False) is not False:
+        warnings.warn(
+            "seed_everything had no effect in format version 1: it is unset", stacklevel=1
+        )
+    data["seed"] = data.get("seed") or None
+    tasks = data.get("tasks")
+    for task in tasks if isinstance(tasks, list) else ():
+        if not isinstance(task, dict):
+            continue
+        if task.get("streams") == 1:
+            del task["streams"]
+        if task.get("scheduler_window") and not model.get("scheduler_window"):
+            task["objective"] = task.get("objective") or "rate"
+        if task.get("file") is None:
+            for name in vars(FileOptions()):
+                task.pop(name, None)
 
 
 def _decode(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Training data, simulated afresh for each step or drawn from the user's files."""
 
+import os
 from collections.abc import Iterable, Iterator
 
 import lightning
@@ -29,7 +30,7 @@ class ChannelData(lightning.LightningDataModule):
         tasks: What to train on; by default the paper's network.
         steps_per_epoch: Steps between validations and checkpoints.
         validation_size: Channel realisations of each task to validate on.
-        seed: Seeds the training data.
+        seed: Seeds the training data. By default it is that of Lightning's `seed_everything`, or 0.
         tasks_per_step: Each step takes this many of the tasks, in turn; by default all.
 
     Example:
@@ -43,17 +44,17 @@ class ChannelData(lightning.LightningDataModule):
         tasks: list[Task] | None = None,
         steps_per_epoch: int = 100,
         validation_size: int = 128,
-        seed: int = 0,
+        seed: int | None = None,
         tasks_per_step: int | None = None,
     ) -> None:
         super().__init__()
         self.tasks = tasks or [Task()]
         self.steps_per_epoch, self.validation_size = steps_per_epoch, validation_size
-        self.seed = seed
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
         self.tasks_per_step = len(self.tasks) if tasks_per_step is None else tasks_per_step
         for name in ("steps_per_epoch", "validation_size", "tasks_per_step"):
             checks.require_count(getattr(self, name), name)
-        checks.require_count(seed, "seed", minimum=0)
+        checks.require_count(self.seed, "seed", minimum=0)
         self._files = [None if task.file is None else _File(task, task.file) for task in self.tasks]
 
     def train_dataloader(self) -> "_Steps":
@@ -124,7 +125,11 @@ class _Steps:
             rank, step = (trainer.global_rank, trainer.global_step) if trainer else (0, index)
             # Accumulated batches share a step.
             last_step, repeat = step, repeat + 1 if step == last_step else 0
-            yield data._batches(data._in_turn(step), TRAINING, data.seed, rank, step, repeat)
+            place = (step, repeat)
+            if trainer and trainer.overfit_batches:  # The first few batches, over and over.
+                seen = step * trainer.accumulate_grad_batches + repeat
+                place = (seen % int(trainer.num_training_batches), 0)
+            yield data._batches(data._in_turn(place[0]), TRAINING, data.seed, rank, *place)
 
 
 class _Once:

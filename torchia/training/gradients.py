@@ -1,10 +1,24 @@
-"""What a training step does to its gradient, and to the randomness of a user's layers."""
+"""A training step's gradient and size, and the randomness of a user's layers."""
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
+
+
+class CosineDecay(torch.optim.lr_scheduler.LambdaLR):
+    """Takes the step size to a hundredth over ``length`` steps, and keeps it there."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, length: int) -> None:
+        super().__init__(optimizer, lambda step: _cosine(min(step / length, 1)))
+
+    def rescale(self, first: float) -> None:
+        """Go on as if the first step size had been ``first``."""
+        (group,), (decay,) = self.optimizer.param_groups, self.lr_lambdas
+        self.base_lrs = [first]
+        group.update(initial_lr=first, lr=first * decay(self.last_epoch))
 
 
 def touching(parameters: Sequence[Tensor]) -> Tensor:
@@ -29,6 +43,10 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         if on_gpu:
             torch.cuda.manual_seed(seed ^ 1)
         yield
+
+
+def _cosine(share: float) -> float:
+    return 0.01 + 0.495 * (1 + math.cos(math.pi * share))
 
 
 def _linear(parameters: Sequence[Tensor], gradients: Sequence[Tensor]) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchia import checks, settings
 from torchia.estimation import EndToEnd, FrontEnd
 from torchia.estimation.front_ends import for_evaluation
-from torchia.files import descriptions, pipelines
+from torchia.files import configs, descriptions, pipelines
 from torchia.files.formats.pickles import read_tensors
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method
@@ -32,12 +32,14 @@ from torchia.training.arguments import (
     require_full_precision,
     warn_of_long_steps,
 )
-from torchia.training.front_ends import rate_per_cell, with_rival
-from torchia.training.gradients import clipped, seeded, touching
-from torchia.training.lineup import Lineup, build_preset
+from torchia.training.gradients import CosineDecay, clipped, seeded, touching
+from torchia.training.references import References, build_preset
+from torchia.training.rivals import rate_per_cell, with_rival
 from torchia.training.tasks import Batch
-from torchia.training.variants import posed
+from torchia.training.variants import with_settings
 
+DEFAULTS: dict[str, Any] = {"rounds": 7, "objective": "ee"}
+"""Those of a preset. A method that is given has its own."""
 OBJECTS = ("method", "objective", "options", "front_end", "rival")
 """Arguments that a checkpoint holds as descriptions, so that it needs no unpickling."""
 
@@ -53,7 +55,8 @@ class PipelineModule(lightning.LightningModule):
     Args:
         preset: priced, paper, or wmmse for an unfolded WMMSE.
         rounds: The count of unrolled rounds, by default 7.
-        objective: ee, rate, pf, maxmin, or an `Objective`. By default ee, or a given method's own.
+        objective: ee, rate, pf, maxmin, or an `Objective`. By default it is a given method's own,
+            and otherwise ee. With a `scheduler_window` the default is rate.
         outer_dim: m, as in the preset.
         tied: Share the learned values among the rounds.
         hidden: The width of the priced preset's neural network for each stream; 0 for none.
@@ -93,8 +96,8 @@ class PipelineModule(lightning.LightningModule):
     def __init__(
         self,
         preset: Literal["priced", "paper", "wmmse"] = "priced",
-        rounds: int = 7,
-        objective: ObjectiveName | Objective = "ee",
+        rounds: int | None = None,
+        objective: ObjectiveName | Objective | None = None,
         outer_dim: int | None = None,
         tied: bool = False,
         hidden: int = 0,
@@ -141,27 +144,30 @@ class PipelineModule(lightning.LightningModule):
         problem = settings.from_flags(dataclasses.replace(settings.Flags(**flags), **named))
         problem |= {} if power_model is None else {"power_model": power_model}
         learning = {name: self.hparams[name] for name in ("tied", "hidden") if self.hparams[name]}
-        self.pipeline: Any
-        window = problem.pop(settings.WINDOW, None)
-        has_objective = isinstance(method, Scheduler) and isinstance(method.method, Method)
+        problem |= {} if objective is None else {"objective": objective}
         if isinstance(method, Scheduler):
-            method, window = as_module(method.method), window or method.window
-            self.save_hyperparameters({settings.WINDOW: window})
-        if window is not None and objective == "ee" and not has_objective:
-            objective = "rate"
+            problem.setdefault(settings.WINDOW, method.window)
+            self.save_hyperparameters({settings.WINDOW: problem[settings.WINDOW]})
+            method = as_module(method.method)
+            if isinstance(method, Method):
+                objective = problem.setdefault("objective", method.objective)
+        problem = settings.with_implied(problem)
+        window = problem.pop(settings.WINDOW, None)
+        self.pipeline: Any
         if method is None:
-            problem |= {"objective": objective} | (options or {})
-            self.pipeline, analytic = build_preset(preset, problem, learning)
+            problem |= options or {}
+            self.pipeline, analytic = build_preset(preset, DEFAULTS | problem, learning)
+            self.save_hyperparameters({"rounds": rounds or DEFAULTS["rounds"]})
         else:
-            if preset != "priced" or problem.pop("rounds") != 7 or learning or options:
+            own_rounds = getattr(method, "rounds", None)
+            if preset != "priced" or rounds not in (None, own_rounds) or learning or options:
                 raise ValueError(
                     "preset, rounds, tied, hidden and options build a preset: "
                     "a given method, or stored weights, bring their own"
                 )
-            problem |= {} if objective == "ee" else {"objective": objective}
-            self.pipeline, analytic = posed(as_module(method), problem), None
-        self._problem = problem
-        self._lineup = Lineup(self.pipeline, analytic, problem, reference_rounds, window)
+            problem.pop("rounds", None)
+            self.pipeline, analytic = with_settings(as_module(method), problem), None
+        self._references = References(self.pipeline, analytic, problem, reference_rounds, window)
         described = {
             "method": None if method is None else descriptions.describe(self.pipeline),
             "objective": descriptions.encode(objective),
@@ -175,7 +181,7 @@ class PipelineModule(lightning.LightningModule):
         warn_of_long_steps(self.pipeline, learning_rate)
         check_round_weights(self.pipeline, round_weights)
         self._vectorize = Vectorizer() if fuse else None
-        self._references: dict[str, list[Tensor]] = {}
+        self._reference_scores: dict[str, list[Tensor]] = {}
         self._skipped_in_a_row = 0
 
     @classmethod
@@ -184,8 +190,8 @@ class PipelineModule(lightning.LightningModule):
     ) -> Self:
         """Lightning's own. Your classes come from ``classes``, since no name is imported."""
         if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
-            stored = read_tensors(Path(checkpoint_path)).get("hyper_parameters", {})
-            for name in (stored.keys() & OBJECTS) - kwargs.keys():
+            stored = resuming.stored_arguments(read_tensors(Path(checkpoint_path)))
+            for name in (stored.keys() & {*OBJECTS, "rounds"}) - kwargs.keys():
                 kwargs[name] = descriptions.decode(stored[name], classes)
         kwargs = {"weights_only": True} | kwargs | {"_instantiator": None}
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
@@ -201,7 +207,11 @@ class PipelineModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)
-        self._references = {}
+        self._reference_scores = {}
+        if self.pipeline is not self._references.methods["learned"]:
+            self._references = self._references.around(self.pipeline)
+        if self.trainer.overfit_batches:  # A share of validation's one batch would be none.
+            self.trainer.limit_val_batches = 1
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -242,23 +252,25 @@ class PipelineModule(lightning.LightningModule):
         rival = None if rival is None else for_evaluation(rival, like.device, like.dtype)
         classical = [batch.through(rival, like) for batch in batches]
         batches = [batch.through(self.front_end, like) for batch in batches]
-        for name in {"analytic", "wmmse"} - self._references.keys():
-            self._references[name] = [self._run(name, x).objective.mean() for x in classical]
+        for name in {"analytic", "wmmse"} - self._reference_scores.keys():
+            self._reference_scores[name] = [self._run(name, x).objective.mean() for x in classical]
         outcomes = [self._run("learned", batch) for batch in batches]
-        scores = {"learned": [outcome.objective.mean() for outcome in outcomes]} | self._references
+        scores = {"learned": [x.objective.mean() for x in outcomes]} | self._reference_scores
         logged = {f"val/{name}": scores[name][0] for name in sorted(scores)}
         for task, outcome in enumerate(outcomes):
-            for name in sorted(self._references):
+            for name in sorted(self._reference_scores):
                 logged[f"val_task{task}/over_{name}"] = scores["learned"][task] / scores[name][task]
             logged[f"val_task{task}/shortfall"] = outcome.shortfall.mean()
 
         if rival is not None:
             for tag, batch in zip(curves.RATES, (batches[0], classical[0]), strict=True):
-                logged[tag] = rate_per_cell(self._lineup.slot("learned", batch.task), batch, like)
+                logged[tag] = rate_per_cell(
+                    self._references.slot("learned", batch.task), batch, like
+                )
 
         by_round = {}
         for name, first in (("analytic", classical[0]), ("learned", batches[0])):
-            slot = self._lineup.slot(name, first.task)
+            slot = self._references.slot(name, first.task)
             arguments = scoring.first_slot(first, like)
             objective, _, design = slot(*arguments, every_round=hasattr(slot.method, "history"))
             by_round[name] = objective.mean(0).tolist()
@@ -272,27 +284,27 @@ class PipelineModule(lightning.LightningModule):
 
     def on_train_start(self) -> None:
         curves.introduce(self)
+        self._skipped_in_a_row = 0
+        # A checkpoint restores its own step size, and a LearningRateFinder sets a new one.
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, CosineDecay):
+                config.scheduler.rescale(self.hparams["learning_rate"])
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         optimizer = torch.optim.Adam(trained, self.hparams["learning_rate"], betas=(0.9, 0.99))
-        length = self.hparams["decay_steps"]
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: 0.01 + 0.495 * (1 + math.cos(math.pi * min(step / length, 1)))
-        )
+        schedule = CosineDecay(optimizer, self.hparams["decay_steps"])
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[pipelines.KEY] = pipelines.header(self.trained)
+        checkpoint[resuming.ARGUMENTS_VERSION] = configs.FORMAT_VERSION
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (stored := resuming.stored_preset(checkpoint, self.hparams, self._problem)) is not None:
-            self.pipeline = stored.to(self.dtype)
-            freeze_parts(stored, self.front_end, self.hparams["freeze"] or ())
-            rounds, window = self.hparams["reference_rounds"], self._lineup.window
-            self._lineup = Lineup(stored, None, self._problem, rounds, window)
+        problem = DEFAULTS | self._references.given
+        if resuming.adopt_stored_preset(checkpoint, self.hparams, self.pipeline, problem):
+            self._references = self._references.around(self.pipeline)
         resuming.require_same_method(checkpoint, self.pipeline, self.front_end)
-        resuming.set_learning_rate(checkpoint, self.hparams["learning_rate"])
         resuming.reopen_epoch(checkpoint)
 
     def _loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -310,7 +322,7 @@ class PipelineModule(lightning.LightningModule):
     def _run(
         self, name: str, batch: Batch, every_round: bool = False, fused: Vectorizer | None = None
     ) -> scoring.Outcome:
-        slot, truncation = self._lineup.slot(name, batch.task), self.hparams["truncation"]
+        slot, truncation = self._references.slot(name, batch.task), self.hparams["truncation"]
         return scoring.run(slot, batch, self._like(), truncation, every_round, fused)
 
     def _like(self) -> Tensor:

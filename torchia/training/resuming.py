@@ -5,23 +5,48 @@ from typing import Any
 
 from torch import nn
 
-from torchia.files import descriptions, pipelines
+from torchia import checks
+from torchia.files import configs, descriptions, pipelines
+from torchia.training.variants import share_parameters
 
-HPARAMS = "hyper_parameters"
+HPARAMS, ARGUMENTS_VERSION = "hyper_parameters", "torchia_config_version"
 OTHER = "the checkpoint is of another pipeline ({}): resume with its own config"
 
 
-def stored_preset(
-    checkpoint: dict[str, Any], hparams: Mapping[str, Any], problem: dict[str, Any]
-) -> nn.Module | None:
-    """A preset as its checkpoint describes it, since another release may set it up otherwise."""
+def stored_arguments(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `PipelineModule`, as this release means them."""
+    stored = checkpoint.get(HPARAMS, {})
+    version = checkpoint.get(ARGUMENTS_VERSION, 1)
+    checks.require_version(version, configs.FORMAT_VERSION, "the checkpoint")
+    return configs.upgraded_model(stored) if version == 1 else stored
+
+
+def adopt_stored_preset(
+    checkpoint: dict[str, Any],
+    hparams: Mapping[str, Any],
+    preset: nn.Module,
+    problem: dict[str, Any],
+) -> bool:
+    """Set a preset up as its checkpoint describes it, since another release may do so otherwise.
+
+    It stays the same object with the same parameters, which an optimiser may hold or a user may
+    have frozen. The result says whether anything changed.
+    """
     stored, then = pipelines.from_checkpoint(checkpoint, "the checkpoint"), checkpoint[HPARAMS]
     if hparams["method"] is not None or hparams["options"] or then.get("method") is not None:
-        return None
+        return False
     for name in ("preset", "tied", "hidden", *([] if hparams["tied"] else ["rounds"])):
         if then[name] != hparams[name]:
             raise ValueError(OTHER.format(f"its {name} is {then[name]}"))
-    return pipelines.rebuild(stored, problem, [type(problem["objective"])], "the checkpoint")
+    described = descriptions.describe(preset)
+    if stored.description == described:
+        return False
+    rebuilt = pipelines.rebuild(stored, problem, [type(problem["objective"])], "the checkpoint")
+    if descriptions.describe(rebuilt) == described:
+        return False
+    share_parameters(preset, rebuilt.to(next(preset.parameters())))
+    vars(preset).update(vars(rebuilt))
+    return True
 
 
 def require_same_method(
@@ -40,15 +65,6 @@ def _require_same(stored: pipelines.Stored, module: nn.Module) -> None:
     other_class = next((path for path in changes if path.endswith("class")), None)
     if reason := pipelines.misfit(module, stored.tensors) or other_class:
         raise ValueError(OTHER.format(reason))
-
-
-def set_learning_rate(checkpoint: dict[str, Any], first: float) -> None:
-    """Lightning would restore the stored step size over one that was set anew."""
-    optimizers = checkpoint.get("optimizer_states", ())
-    for optimizer, schedule in zip(optimizers, checkpoint.get("lr_schedulers", ()), strict=False):
-        (group,) = optimizer["param_groups"]
-        group["lr"] *= first / group["initial_lr"]
-        group["initial_lr"], schedule["base_lrs"] = first, [first]
 
 
 def reopen_epoch(checkpoint: dict[str, Any]) -> None:

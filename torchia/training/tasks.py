@@ -1,7 +1,8 @@
-"""What a training step is made of: a kind of network, and the problem that is posed in it."""
+"""What a training step is made of: a kind of network, and the problem to solve in it."""
 
 import copy
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -38,7 +39,7 @@ class Task(FileOptions, settings.Flags):
         max_power_dbm: The budget, or the range from which each realisation's is drawn.
         error: ε, or the range from which each batch's is drawn; by default the scenario's own. With
             a file, its channels then count as true, and estimates are drawn from them.
-        streams: The streams of each user.
+        streams: The streams of each user; by default the model's own, which for a preset is 1.
         slots: The length of a trajectory. Each slot after the first starts warm.
         batch_size: Channel realisations in each step.
         weight: The task's share of the loss.
@@ -62,7 +63,7 @@ class Task(FileOptions, settings.Flags):
     file: str | None = None
     max_power_dbm: Range = (42.0, 42.0)
     error: Range | None = None
-    streams: int = 1
+    streams: int | None = None
     slots: int = 1
     batch_size: int = 64
     weight: float = 1.0
@@ -77,8 +78,10 @@ class Task(FileOptions, settings.Flags):
     keep_best: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("streams", "slots", "batch_size"):
+        for name in ("slots", "batch_size"):
             checks.require_count(getattr(self, name), name)
+        if self.streams is not None:
+            checks.require_count(self.streams, "streams")
         checks.require_positive(self.weight, "weight")
         for name in ("gain_spread_db", "weight_spread_db"):
             checks.require_positive(getattr(self, name), name, or_zero=True)
@@ -105,6 +108,9 @@ class Task(FileOptions, settings.Flags):
             raise ValueError(f"error must be a rising pair in [0, 1), but is {self.error}")
 
     def _check_scenarios(self) -> None:
+        for name, default in vars(FileOptions()).items():
+            if getattr(self, name) != default:
+                raise ValueError(f"{name} belongs to a file; a scenario has settings of its own")
         checks.networks_per_chunk(self.scenario.shape)
         site_limits(self)
         known = [setting.name for setting in dataclasses.fields(self.scenario)]
@@ -117,8 +123,7 @@ class Task(FileOptions, settings.Flags):
 
 def problem_of(task: Task) -> dict[str, Any]:
     """The method's arguments that a task asks for."""
-    asked = {"objective": task.objective, "streams": None if task.streams == 1 else task.streams}
-    asked["keep_best"] = task.keep_best
+    asked = {"objective": task.objective, "streams": task.streams, "keep_best": task.keep_best}
     return settings.from_flags(task) | {name: x for name, x in asked.items() if x is not None}
 
 
@@ -184,7 +189,11 @@ class Batch:
 
     def through(self, front_end: nn.Module | None, like: Tensor) -> "Batch":
         """As the model's front end knows it, in the precision and place of ``like``."""
-        if front_end is None or self.task.front_end is not None:
+        if self.task.front_end is not None:
+            return self
+        if front_end is None:
+            if self.task.pilot_power_dbm != PILOT_POWER_DBM:
+                warnings.warn("pilot_power_dbm does nothing without a front_end", stacklevel=1)
             return self
         if len(self.past) < lead_of(front_end):
             raise ValueError(

@@ -1,4 +1,4 @@
-"""One method posed for several problems, with one set of parameters."""
+"""One method with the settings of several problems, with one set of parameters."""
 
 import copy
 from typing import Any
@@ -10,7 +10,7 @@ from torchia.files import descriptions
 from torchia.pipeline import Pipeline
 
 
-def posed(method: nn.Module, settings: dict[str, Any], strict: bool = True) -> nn.Module:
+def with_settings(method: nn.Module, settings: dict[str, Any], strict: bool = True) -> nn.Module:
     """A twin of ``method`` that shares its parameters, with other settings in it and its parts."""
     if not settings:
         return method
@@ -28,14 +28,24 @@ def posed(method: nn.Module, settings: dict[str, Any], strict: bool = True) -> n
     return twin
 
 
+def share_parameters(source: nn.Module, twin: nn.Module) -> None:
+    """Put the parameters of ``source`` in the places of those that ``twin`` names alike."""
+    theirs = dict(source.named_parameters())
+    for path, _ in list(twin.named_parameters()):
+        if path in theirs:
+            owner, _, name = path.rpartition(".")
+            setattr(twin.get_submodule(owner), name, theirs[path])
+
+
 def _twin(part: nn.Module, settings: dict[str, Any], taken: set[str]) -> nn.Module:
     cls = type(part)
     built_in = descriptions.is_built_in(cls)
     names = descriptions.parameters_of(cls) if built_in else [*vars(part), *part._modules]
-    changes = {name: settings[name] for name in names if name in settings}
-    taken.update(changes)
+    asked = {name: settings[name] for name in names if name in settings}
+    taken.update(asked)
+    changes = {name: x for name, x in asked.items() if x is not getattr(part, name)}
     for name, child in part.named_children():
-        if name in names and name not in changes and _is_posable(child):
+        if name in names and name not in asked and _takes_settings(child):
             twin = _twin(child, descriptions.for_part(name, settings), taken)
             changes |= {} if twin is child else {name: twin}
     if not changes:
@@ -49,16 +59,12 @@ def _twin(part: nn.Module, settings: dict[str, Any], taken: set[str]) -> nn.Modu
             (twin._modules if name in twin._modules else vars(twin))[name] = value
         return twin
     twin = descriptions.constructed(cls, {name: getattr(part, name) for name in names} | changes)
-    theirs = dict(part.named_parameters())
-    for path, _ in list(twin.named_parameters()):
-        if path in theirs:
-            owner, _, name = path.rpartition(".")
-            setattr(twin.get_submodule(owner), name, theirs[path])
+    share_parameters(part, twin)
     if hasattr(part, "checkpointing"):
         twin.checkpointing = part.checkpointing
     return twin.train(part.training)
 
 
-def _is_posable(module: nn.Module) -> bool:
+def _takes_settings(module: nn.Module) -> bool:
     """PyTorch's own layers have attributes such as ``dim``, which mean something else."""
     return not type(module).__module__.startswith("torch.")

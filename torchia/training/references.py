@@ -15,13 +15,13 @@ from torchia.problem.objectives import as_objective
 from torchia.stages.receiver import FDPMReceiver
 from torchia.training.scoring import Judge, Slot
 from torchia.training.tasks import Task, problem_of, site_limits
-from torchia.training.variants import posed
+from torchia.training.variants import with_settings
 
 PRESETS = ("priced", "paper", "wmmse")
 
 
-class Lineup:
-    """It is no module, so that the rivals stay out of checkpoints."""
+class References:
+    """It is no module, so that the references stay out of checkpoints."""
 
     def __init__(
         self,
@@ -31,7 +31,7 @@ class Lineup:
         rounds: int,
         window: int | None,
     ) -> None:
-        self.window = window
+        self.given, self.rounds, self.window = problem, rounds, window
         self.problem = _own_problem(method) | problem
         shared = _for_rivals(self.problem)
         self.methods = {
@@ -40,15 +40,17 @@ class Lineup:
             "wmmse": WMMSE(rounds=rounds, **shared),
         }
 
+    def around(self, method: nn.Module) -> "References":
+        """Those of another method, for the same problem."""
+        return References(method, None, self.given, self.rounds, self.window)
+
     def slot(self, name: str, task: Task) -> Slot:
-        """One of the three, posed and judged as the task asks."""
+        """One of the three, set up and judged as the task asks."""
         asked = problem_of(task)
-        if (window := asked.pop(settings.WINDOW, self.window)) is not None:
-            if task.slots == 1:
-                raise ValueError(
-                    "a scheduler needs several slots: set the task's slots, such as 20"
-                )
-            asked = {"objective": "rate"} | asked if self.window is None else asked
+        asked = asked if "objective" in self.given else settings.with_implied(asked)
+        window = asked.pop(settings.WINDOW, self.window)
+        if window is not None and task.slots == 1:
+            raise ValueError("a scheduler needs several slots: set the task's slots, such as 20")
         if sites := site_limits(task):
             asked["limits"] = (*(self.problem | asked).get("limits", ()), *sites)
         problem = self.problem | asked
@@ -60,7 +62,7 @@ class Lineup:
             isinstance(getattr(self.methods["learned"], "receiver", None), FDPMReceiver),
             problem.get("rate_model"),
         )
-        method = posed(self.methods[name], asked, strict=name == "learned")
+        method = with_settings(self.methods[name], asked, strict=name == "learned")
         return Slot(method, judge, problem.get("limits", ()), window)
 
 
