@@ -65,6 +65,15 @@ def parts(line):
     return name, *(re.findall(r"[*\w]+(?:=(?:\(.*?\)|[^,]+))?", x) for x in (positional, keywords))
 
 
+NOW_NONE = {
+    ("torchia.training.ChannelData", "seed=0", "seed=None"),
+    ("torchia.training.PipelineModule", "rounds=7", "rounds=None"),
+    ("torchia.training.PipelineModule", "objective='ee'", "objective=None"),
+    ("torchia.training.Task", "streams=1", "streams=None"),
+}
+"""None means what the old default did, so that the same value can count as given."""
+
+
 @pytest.mark.parametrize(
     "promise", ["stored/v1/public_names.txt", "stored/v2/public_names.txt", "public_names.txt"]
 )
@@ -78,7 +87,7 @@ def test_every_promised_call_still_binds(promise):
         positional = [x for x in positional if not x.startswith("**")]
         assert len(first) >= len(positional), name
         for old, new in zip(positional, first, strict=False):
-            assert old in (new, new.partition("=")[0]), name
+            assert old in (new, new.partition("=")[0]) or (name, old, new) in NOW_NONE, name
         assert set(keywords) <= {*first, *second}, name
         assert all("=" in x or "*" in x for x in {*first, *second} - {*positional, *keywords}), name
 

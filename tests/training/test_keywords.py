@@ -39,7 +39,7 @@ FLAGS = {
     "statistical": (True, {}),
     "group_size": (2, {}),
     "rounds": (2, {}),
-    "starts": (4, {}),
+    "starts": (4, {"rounds": 4, "objective": "maxmin"}),
     "gap_db": (3.0, {}),
     "max_stream_rate": (0.5, {}),
 }
@@ -77,7 +77,7 @@ TASK = FLAGS | {
     "user_weights": ([1.0, 3.0], {}),
     "front_end": (PilotEstimator(), {}),
     "pilot_power_dbm": (10.0, {"front_end": PilotEstimator()}),
-    "keep_best": (False, {"rounds": 6, "objective": "pf", "batch_size": 16, "max_power_dbm": 70.0}),
+    "keep_best": (False, {"rounds": 6, "objective": "maxmin", "batch_size": 16}),
 }
 DATA = {"steps_per_epoch": 3, "validation_size": 3, "seed": 1, "tasks_per_step": 1}
 ELSEWHERE = {"fuse", "max_skipped", "flags", "tasks", "file"}

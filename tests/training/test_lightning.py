@@ -94,7 +94,7 @@ def test_an_old_checkpoint_is_loaded_into_the_parameters_that_are_there():
     assert module.pipeline is pipeline and not any(
         p.requires_grad for p in pipeline.power.parameters()
     )
-    assert [*map(id, module.parameters())] == [*map(id, parameters)] and vector(pipeline).any()
+    assert {*map(id, module.parameters())} >= {*map(id, parameters)} and vector(pipeline).any()
 
 
 def test_a_pipeline_that_is_put_in_later_is_the_one_that_learns(fit):

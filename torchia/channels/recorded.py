@@ -10,8 +10,9 @@ from torch.utils import _pytree as pytree
 
 from torchia.algebra import linalg
 from torchia.channels.scenario import Draw, on_cpu
+from torchia.network.csi import CSI
 from torchia.network.error import draw, is_white, variance
-from torchia.network.records import CSI, rebatch
+from torchia.network.records import rebatch
 from torchia.seeding import generator_for
 
 ENTRIES_COMPARED = 256

@@ -20,7 +20,8 @@ from torchia.files.formats.pickles import read_tensors
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.problem import Objective
 from torchia.problem.objectives import ObjectiveName
 from torchia.scheduler import Scheduler
@@ -159,14 +160,14 @@ class PipelineModule(lightning.LightningModule):
             self.pipeline, analytic = build_preset(preset, DEFAULTS | problem, learning)
             self.save_hyperparameters({"rounds": rounds or DEFAULTS["rounds"]})
         else:
-            own_rounds = getattr(method, "rounds", None)
+            own_rounds = getattr(as_module(method), "rounds", None)
             if preset != "priced" or rounds not in (None, own_rounds) or learning or options:
                 raise ValueError(
                     "preset, rounds, tied, hidden and options build a preset: "
                     "a given method, or stored weights, bring their own"
                 )
             problem.pop("rounds", None)
-            self.pipeline, analytic = with_settings(as_module(method), problem), None
+            self.pipeline, analytic = with_settings(method, problem), None
         self._references = References(self.pipeline, analytic, problem, reference_rounds, window)
         described = {
             "method": None if method is None else descriptions.describe(self.pipeline),
@@ -303,6 +304,7 @@ class PipelineModule(lightning.LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         problem = DEFAULTS | self._references.given
         if resuming.adopt_stored_preset(checkpoint, self.hparams, self.pipeline, problem):
+            freeze_parts(self.pipeline, self.front_end, self.hparams["freeze"] or ())
             self._references = self._references.around(self.pipeline)
         resuming.require_same_method(checkpoint, self.pipeline, self.front_end)
         resuming.reopen_epoch(checkpoint)
