@@ -98,4 +98,4 @@ def test_training_scores_long_term_throughput(place):
     if place == "method":
         assert module.hparams["scheduler_window"] == 3
         with pytest.raises(ValueError, match="several slots"):
-            module._lineup.slot("learned", Task())
+            module._references.slot("learned", Task())

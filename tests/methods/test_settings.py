@@ -95,7 +95,7 @@ def test_a_training_and_each_of_its_tasks_take_a_setting(name):
         module = PipelineModule(**{"rounds": 2} | flags)
         torch.testing.assert_close(module(BAND).precoder, expected)
     if name != "power_model":
-        slot = PipelineModule(rounds=2)._lineup.slot("learned", Task(Rayleigh(), **flags))
+        slot = PipelineModule(rounds=2)._references.slot("learned", Task(Rayleigh(), **flags))
         torch.testing.assert_close(slot.method(BAND).precoder, expected)
 
 
