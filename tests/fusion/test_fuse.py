@@ -1,4 +1,5 @@
 import copy
+from pathlib import Path
 
 import pytest
 import torch
@@ -110,6 +111,18 @@ def test_a_compiled_program_is_cached_on_disk(tmp_path, monkeypatch):
     assert compiler.build(source).answer() == 7
     monkeypatch.setattr(compiler, "_call", lambda *_: pytest.fail("compiled again"))
     assert compiler.build(source).answer() == 7
+
+
+@pytest.mark.parametrize("suffix", [".so", ".digest"])
+@pytest.mark.parametrize("damage", [lambda x: x[: len(x) // 3], lambda x: x[:-9] + bytes(8) + b"x"])
+def test_a_damaged_library_is_built_again_and_never_loaded(suffix, damage, tmp_path, monkeypatch):
+    monkeypatch.setenv("TORCHIA_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiler.ctypes, "CDLL", lambda path: Path(path).read_bytes())
+    source = 'extern "C" int answer() { return 7; }'
+    whole = compiler.build(source)
+    (path,) = tmp_path.glob(f"*{suffix}")
+    path.write_bytes(broken := damage(path.read_bytes()))
+    assert len(compiler.build(source)) == len(whole) and path.read_bytes() != broken
 
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(monkeypatch):

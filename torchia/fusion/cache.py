@@ -28,10 +28,10 @@ def writing(path: Path) -> Iterator[Path]:
         Path(scratch, path.name).replace(path)
 
 
-def load(key: str) -> Any:
+def load(key: str, suffix: str = ".trace") -> Any:
     """What was stored under ``key``, or ``None`` if that is missing or damaged."""
     try:
-        content = path_for(key, ".trace").read_bytes()
+        content = path_for(key, suffix).read_bytes()
     except OSError:
         return None
     digest, body = content[:32], content[32:]
@@ -39,9 +39,9 @@ def load(key: str) -> Any:
     return pickle.loads(body) if digest == hashlib.sha256(key.encode() + body).digest() else None
 
 
-def store(key: str, value: object) -> None:
+def store(key: str, value: object, suffix: str = ".trace") -> None:
     """A cache that cannot be written only costs time."""
     with contextlib.suppress(OSError, pickle.PicklingError, AttributeError, TypeError):
         body = pickle.dumps(value)
-        with writing(path_for(key, ".trace")) as path:
+        with writing(path_for(key, suffix)) as path:
             path.write_bytes(hashlib.sha256(key.encode() + body).digest() + body)

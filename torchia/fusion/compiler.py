@@ -72,10 +72,9 @@ def build(source: str, parts: int = 1) -> ctypes.CDLL:
     """
     command, identity, *_ = target()
     path = cache.path_for(identity + source, ".so")
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError:
-        pass  # Not built yet, or damaged.
+    with contextlib.suppress(OSError):  # Loading a damaged library can end the process.
+        if cache.load(path.name, ".digest") == _digest(path):
+            return ctypes.CDLL(str(path))
     try:
         with cache.writing(path) as built:
             objects = [f"{built}{part}.o" for part in range(parts)]
@@ -84,9 +83,14 @@ def build(source: str, parts: int = 1) -> ctypes.CDLL:
             with ThreadPoolExecutor(parts) as pool:
                 list(pool.map(_call, calls, [source] * parts))
             _call((*command, "-shared", *objects, "-o", str(built)), "")
+            cache.store(path.name, _digest(built), ".digest")
         return ctypes.CDLL(str(path))
     except OSError as error:
         raise Unsupported(f"its cache is not usable ({error}); set TORCHIA_CACHE") from error
+
+
+def _digest(path: Path) -> bytes:
+    return hashlib.sha256(path.read_bytes()).digest()
 
 
 def _call(command: Sequence[str], source: str) -> str:
