@@ -1,17 +1,24 @@
-"""`fuse`: the same call as a method, on the compiled path."""
+"""`fuse`: the same call as a method, a module or a function, on the compiled path."""
 
 import contextlib
+import copy
 import functools
-from typing import Any, overload
+from collections.abc import Callable
+from types import MethodType
+from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
 
 from torchia import checks
 from torchia.estimation.prediction import LinearPredictor
-from torchia.fusion.predictor import FusedPredictor
+from torchia.fusion import host
+from torchia.fusion.calls import Call, as_batch
+from torchia.fusion.plan import suit_lanes
+from torchia.fusion.predictor import fused_predictor
 from torchia.fusion.purity import Description
-from torchia.fusion.vectorize import Vectorizer, suit_lanes
+from torchia.fusion.trees import Blank, tensors_of
+from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method
 from torchia.methods.results import in_precision_of
 from torchia.network.csi import CSI
@@ -21,13 +28,12 @@ from torchia.scheduler import Scheduler
 STRETCH = 20
 
 
-class Fused(nn.Module):
-    """A method whose calls run compiled. It shares the method's parameters and settings."""
+class _Wrapper(nn.Module):
+    """It shares the parameters and the attributes of what it wraps."""
 
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: Any, vectorize: Vectorizer) -> None:
         super().__init__()
-        self.method = method
-        self._vectorize = Vectorizer()
+        self.method, self._vectorize = method, vectorize
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.method, name) if self._passes_on(name) else super().__getattr__(name)
@@ -38,14 +44,50 @@ class Fused(nn.Module):
         else:
             super().__setattr__(name, value)
 
+    def _passes_on(self, name: str) -> bool:
+        """Whether an attribute is the method's, and not one that any module has."""
+        own = name.startswith("_") or name in ("method", "training") or hasattr(type(self), name)
+        return not own and "method" in self._modules and hasattr(self.method, name)
+
+
+class FusedCall(_Wrapper):
+    """A module or a function whose calls run compiled."""
+
+    def __init__(self, function: Callable[..., Any], batch_axes: int | None) -> None:
+        owner, name = function, "__call__"
+        if isinstance(function, MethodType):
+            is_named = getattr(function.__self__, function.__name__, None) == function
+            owner, name = (function.__self__, function.__name__) if is_named else (owner, name)  # type: ignore[assignment]
+        super().__init__(owner, Vectorizer())
+        vars(self).update(_adapter=Call(owner, name), _batch_axes=batch_axes)  # It is no child.
+
+    @property
+    def _wrapped(self) -> Any:
+        name = self._adapter.name
+        return self.method if name == "__call__" else getattr(self.method, name)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Takes the arguments of the module or function."""
+        # A caller's generator has state to advance.
+        draws = any(isinstance(x, torch.Generator) for x in (*args, *kwargs.values()))
+        eager = draws or torch.compiler.is_compiling()
+        arguments = None if eager else as_batch((args, kwargs), self._batch_axes)
+        if arguments is None:
+            return self._wrapped(*args, **kwargs)
+        return self._vectorize(self._adapter, arguments[0].shape, *arguments)
+
+
+class Fused(_Wrapper):
+    """A method whose calls run compiled."""
+
+    method: Method
+
+    def __init__(self, method: Method) -> None:
+        super().__init__(method, Vectorizer(limits_gradients=False))  # `_call` sees to that.
+
     @property
     def _wrapped(self) -> Method:
         return self.method
-
-    def _passes_on(self, name: str) -> bool:
-        """Whether an attribute is the method's, and not one that any module has."""
-        own = name.startswith("_") or name in ("method", "training") or hasattr(Fused, name)
-        return not own and "method" in self._modules and hasattr(self.method, name)
 
     def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
         """Takes the arguments of the method's own call."""
@@ -76,19 +118,30 @@ class Fused(nn.Module):
         if _keeps_the_call(method):  # As inputs, they need no new program when given later.
             given = {"max_power": method.max_power, "weights": method.weights} | given
         inputs = _as_inputs(csi.h, batch, given)
-        if isinstance(design, Design) and not (
-            design.inner.is_cpu and design.inner.dtype == csi.h.dtype
+        if isinstance(design, Design) and (
+            design.inner.device != csi.h.device or design.inner.dtype != csi.h.dtype
         ):
             design = design.to(csi.h.device, csi.h.dtype)
         # The method itself explains a mismatch; and a caller's generator has state to advance.
         if inputs is None or "generator" in given:
             return module(csi, design, **options)
-        if module is not method or not csi.h.is_cpu or not _runs_in_stretches(method):
-            return self._vectorize(module, batch, csi, design, **inputs)
-        run = self._vectorize(_Stretch(method, 0), batch, csi, design, **inputs)
-        for first in range(STRETCH, method.rounds, STRETCH):
-            run = self._vectorize(_Stretch(method, first), batch, run)
+        if module is method and _runs_in_stretches(method):
+            if csi.h.is_cpu:
+                return self._in_stretches(csi, design, inputs)
+            call = csi, design, inputs
+            if self._vectorize.takes_host(tensors_of(call)) and not method.state_dict():
+                return _moved(self._in_stretches(*_moved(call, host.CPU)), csi.h.device)
+        return self._vectorize(module, batch, csi, design, **inputs)
+
+    def _in_stretches(self, csi: CSI, design: Design | None, inputs: dict[str, Any]) -> Design:
+        run = self._vectorize(_Stretch(self.method, 0), csi.batch_shape, csi, design, **inputs)
+        for first in range(STRETCH, self.method.rounds, STRETCH):
+            run = self._vectorize(_Stretch(self.method, first), csi.batch_shape, run)
         return run
+
+
+def _moved(tree: Any, device: torch.device) -> Any:
+    return Blank(tree).fill(host.moved(tensors_of(tree), device))
 
 
 def _as_inputs(h: Tensor, batch: torch.Size, options: dict[str, Any]) -> dict[str, Any] | None:
@@ -159,42 +212,63 @@ class _History(nn.Module):
         return self.method.history(csi, design, **options)
 
 
+Kept = TypeVar("Kept", Scheduler, LinearPredictor)
+
+
 @overload
-def fuse(method: Scheduler) -> Scheduler: ...
+def fuse(method: Kept, *, host_limit: float | None = None) -> Kept: ...  # type: ignore[overload-overlap]
 @overload
-def fuse(method: LinearPredictor) -> LinearPredictor: ...
+def fuse(method: Method | Fused, *, host_limit: float | None = None) -> Fused: ...
 @overload
-def fuse(method: Method | Fused) -> Fused: ...
-def fuse(method: Method | Fused | Scheduler | LinearPredictor) -> nn.Module:
-    """Compile a method for the CPU, so that it runs many times faster.
+def fuse(
+    method: Callable[..., Any], *, batch_axes: int | None = None, host_limit: float | None = None
+) -> Callable[..., Any]: ...
+def fuse(method: Any, *, batch_axes: int | None = None, host_limit: float | None = None) -> Any:
+    """Compile a method, a module or a function for the CPU, so that it runs many times faster.
 
     The result takes the same arguments, shares the parameters, and is differentiable. The first
     call for each size of network compiles for some seconds. The program is then kept on disk.
 
-    Some calls run uncompiled: those on other devices, with a ``generator``, for forward-mode or
-    second derivatives, or on only one or two large channel realisations. You get a warning if the
-    cause is another: code of your own that is not marked with `pure`, an operation with no compiled
-    form, or no C++ compiler.
+    Some calls run uncompiled: those with a ``generator``, for forward-mode or second derivatives,
+    or on only one or two large channel realisations. You get a warning if the cause is another:
+    code of your own that is not marked with `pure`, an operation with no compiled form, or no C++
+    compiler.
 
     Args:
-        method: A `Pipeline`, a comparison scheme or any other `Method`. It may also be a
-            `Scheduler` around one, or an `estimation.LinearPredictor`.
+        method: A `Method`, a `Scheduler` around one, or any pure module or function of records and
+            tensors, such as a metric, a front end or a loss for each channel realisation.
+        batch_axes: For a module or function, how many leading axes of its first tensor are the
+            batch. By default they are those of a `CSI` among the arguments, or else one. Every
+            result begins with these axes. An argument that does not is shared by the batch.
+        host_limit: A call on a GPU is copied to the CPU and back, unless one of its tensors has
+            more entries than this, by default 2²². With 0 it always stays on the GPU, uncompiled,
+            and with ``math.inf`` never.
 
     Example:
         >>> import torch, torchia
-        >>> fast = fuse(torchia.Pipeline.priced(rounds=3))
-        >>> fast(CSI(torch.ones(100, 1, 2, 1, 1, 2))).power.shape
-        torch.Size([100, 1, 2, 1])
+        >>> csi = CSI(torch.ones(100, 1, 2, 1, 1, 2))
+        >>> design = fuse(torchia.Pipeline.priced(rounds=3))(csi)
+        >>> fuse(torchia.metrics.rate)(csi.h, design.precoder, csi.noise_power).shape
+        torch.Size([100, 1, 2])
     """
-    if isinstance(method, Fused | FusedPredictor):
-        return method
-    if type(method) is LinearPredictor:
-        return FusedPredictor(method.order, method.horizon, past_slots=method.past_slots)
+    if not callable(method) or isinstance(method, type):
+        raise TypeError(f"fuse takes a method, a module or a function, not {method!r}")
+    if isinstance(method, functools.partial):
+        inner = fuse(method.func, batch_axes=batch_axes, host_limit=host_limit)
+        return functools.partial(inner, *method.args, **method.keywords)
     if isinstance(method, Scheduler):
-        return Scheduler(fuse(method.method), method.window)  # type: ignore[call-overload]
-    if not isinstance(method, Method):
-        raise TypeError(
-            f"fuse takes a Pipeline, a comparison scheme, another torchia.Method, a Scheduler or a "
-            f"LinearPredictor, not {type(method).__name__}"
-        )
-    return Fused(method)
+        inner = fuse(method.method, batch_axes=batch_axes, host_limit=host_limit)
+        return Scheduler(inner, method.window)
+    fused = method if isinstance(method, _Wrapper) else fused_predictor(method)
+    if batch_axes is not None:
+        checks.require_count(batch_axes, "batch_axes", 0)
+        if fused is not None or isinstance(method, Method):
+            raise TypeError(f"a {type(method).__name__} knows its batch: leave out batch_axes")
+    if fused is None:
+        fused = Fused(method) if isinstance(method, Method) else FusedCall(method, batch_axes)
+    if host_limit is not None:
+        if not host_limit >= 0:
+            raise ValueError(f"host_limit must be a count of entries, but is {host_limit}")
+        fused = copy.copy(fused)  # It may be the caller's own.
+        fused._vectorize = Vectorizer(host_limit, fused._vectorize.limits_gradients)
+    return fused

@@ -4,6 +4,7 @@ Callers treat any error from here, or from a trace, as a reason for the eager pa
 """
 
 import operator
+import types
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -36,6 +37,12 @@ def storage_key(tensor: Tensor) -> Hashable:
 
 def writes_in_place(operation: Any) -> bool:
     return bool(operation._schema.is_mutable)
+
+
+def without_override(function: Any) -> Any:
+    """A function of ``torch.nn.functional`` that no longer hands itself whole to a mode."""
+    names = function.__globals__ | {"has_torch_function": lambda _: False}
+    return types.FunctionType(function.__code__, names, argdefs=function.__defaults__)
 
 
 def has_hooks(module: nn.Module) -> bool:

@@ -12,6 +12,7 @@ from torchia.fusion import cache, compiler
 from torchia.fusion.bands import spread_band
 from torchia.fusion.codegen import Code, generate
 from torchia.fusion.executable import Executable, Layout
+from torchia.fusion.host import CPU
 from torchia.fusion.loops import Unsupported
 from torchia.fusion.once import variants
 from torchia.fusion.optimizer import optimize
@@ -25,9 +26,6 @@ class Band(NamedTuple):
 
     input: int
     axis: int
-
-
-CPU = torch.device("cpu")
 
 
 class _Traced(NamedTuple):

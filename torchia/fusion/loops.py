@@ -46,7 +46,7 @@ class Term(NamedTuple):
 
 
 class Factorisation(StrEnum):
-    CHOLESKY, SOLVE_TRIANGULAR, EIGH = auto(), auto(), auto()
+    CHOLESKY, SOLVE_TRIANGULAR, EIGH, LU = auto(), auto(), auto(), auto()
 
 
 class Routine(NamedTuple):
@@ -173,7 +173,8 @@ def work(loop: Loop) -> int:
     each = 1
     if loop.routine:
         kind, (size, *rest) = loop.routine
-        sides = {Factorisation.CHOLESKY: size // 2, Factorisation.EIGH: 5 * size}
+        sides = {Factorisation.CHOLESKY: size // 2, Factorisation.LU: size}
+        sides[Factorisation.EIGH] = 5 * size
         each = size**2 * sides.get(kind, sum(rest[:1])) // 2
     return loop.iterations * each * (4 if loop.value.is_complex else 2)
 

@@ -167,6 +167,17 @@ def _vector_norm(
         raise Unsupported(f"the norm of order {order} has no fused form")
 
 
+def _variance(
+    root: bool, recorder: Recorder, out: Tensor, x: Tensor, dim: Any = None, **options: Any
+) -> None:
+    mean, total = recorder.new(out.shape, x.dtype), recorder.new(out.shape)
+    _mean(recorder, mean, x, dim)
+    gap, correction = Op.SUB(x, _kept(mean, x, dim)), options.get("correction")
+    recorder.reduce(_kept(total, x, dim), Op.REAL(Op.MUL(gap, Op.CONJ(gap))), x.shape, Op.ADD)
+    variance = Op.DIV(total, x.numel() / out.numel() - (1 if correction is None else correction))
+    recorder.assign(out, Op.SQRT(variance) if root else variance)
+
+
 def _kept(out: Tensor, x: Tensor, dim: Any) -> Tensor:
     """``out`` with the reduced axes of ``x`` in place, at size one."""
     dims = {d % max(x.ndim, 1) for d in ([dim] if isinstance(dim, int) else dim or range(x.ndim))}
@@ -253,6 +264,8 @@ RULES: dict[str, Callable[..., None]] = {
     **indexing.RULES,
     "add": _add,
     "mean": _mean,
+    "var": partial(_variance, False),
+    "std": partial(_variance, True),
     "max": partial(_extreme, Op.MAX),
     "min": partial(_extreme, Op.MIN),
     "linalg_vector_norm": _vector_norm,

@@ -29,6 +29,7 @@ _MARK = "__torchia_pure__"
 _PLAIN = frozenset(
     {type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device}
 )
+_NO_SETTINGS = internals.MODULE_FIELDS | {"_vectorize", "_adapter"}  # Of a fused part.
 _CONTAINERS = ("builtins", "collections", "torch")
 _METHODS = (property, classmethod, functools.cached_property)
 _INERT_BASES = (object, tuple, abc.ABC, typing.Generic, types.SimpleNamespace)
@@ -64,9 +65,12 @@ def pure(code: Code) -> Code:
 
 def plain(argument: Any) -> str:
     """Stands for an argument that is no tensor, and that a trace therefore freezes."""
-    if type(argument) not in _PLAIN:
-        raise Unsupported(f"an argument is a {type(argument).__name__}, whose state it cannot see")
-    return repr(argument)
+    if type(argument) in _PLAIN:
+        return repr(argument)
+    described = Description(nn.Module(), argument)
+    if described._is_opaque:
+        raise Unsupported(f"an argument is a {type(argument).__name__}: pass tensors in its place")
+    return described.settings
 
 
 class Description:
@@ -119,7 +123,7 @@ class Description:
         self._watched += [table.values() for table in (vars(module), *internals.tables(module))]
         parts: list[Any] = [self._class(type(module))]
         for key, value in vars(module).items():
-            if key not in internals.MODULE_FIELDS:
+            if key not in _NO_SETTINGS:
                 is_plain = type(value) in _PLAIN
                 parts += key, value if is_plain else self._value(value, f"{name}.{key}")
         tensors, children = internals.members(module)

@@ -1,6 +1,12 @@
-// The three LAPACK routines that methods call, on dense row-major matrices of T, which is R or C.
+// The four LAPACK routines that methods call, on dense row-major matrices of T, which is R or C.
 
 constexpr int at_most(int a, int b) { return a < b ? a : b; }
+
+template <class T>
+INLINE void swap_where(Mask swap, T& x, T& y) {
+  T old = x;
+  x = select(swap, y, x), y = select(swap, old, y);
+}
 
 // Factors A + load·I, and returns the first column, counted from 1, whose pivot is at most
 // `share` of its diagonal entry plus `least`. A large matrix goes in panels of two columns.
@@ -76,6 +82,28 @@ static void solve_triangular(const T* a, const T* b, T* x) {
         UNROLLED for (int t = 0; t < tile; ++t)
           add_product(rest[t], neg(entry(i, k)), x[first + k * down + t * across]);
       UNROLLED for (int t = 0; t < tile; ++t) x[first + i * down + t * across] = rest[t] * inverse;
+    }
+  }
+}
+
+// Gaussian elimination. Each lane has its own pivots, so a larger one is swapped in where it is
+// found. Row i of LU is row order[i] of A, and `factors` holds both triangles.
+template <int n, class T>
+static void lu(const T* a, T* factors, R* order) {
+  auto size = [](T x) { return abs(real(x)) + abs(imag(x)); };
+  for (int i = 0; i < n * n; ++i) factors[i] = a[i];
+  for (int i = 0; i < n; ++i) order[i] = all(i);
+  for (int k = 0; k < n; ++k) {
+    T* top = factors + k * n;
+    for (int i = k + 1; i < n; ++i) {
+      Mask larger = size(factors[i * n + k]) > size(top[k]);
+      swap_where(larger, order[k], order[i]);
+      for (int j = 0; j < n; ++j) swap_where(larger, top[j], factors[i * n + j]);
+    }
+    T inverse = select(size(top[k]) == ZERO, T(ZERO), T(ONE) / top[k]);
+    for (T* row = top + n; row < factors + n * n; row += n) {
+      T ratio = row[k] = row[k] * inverse;
+      for (int j = k + 1; j < n; ++j) add_product(row[j], neg(ratio), top[j]);
     }
   }
 }
@@ -169,12 +197,8 @@ static void eigh(const T* matrix, T* vectors, R* values, T* a, R* z) {
   for (int p = 0; p < n; ++p) {
     for (int q = p + 1; q < n; ++q) {
       Mask swap = values[q] < values[p];
-      auto order = [swap](R& x, R& y) {
-        R old = x;
-        x = select(swap, y, x), y = select(swap, old, y);
-      };
-      order(values[p], values[q]);
-      for (int k = 0; k < n; ++k) order(z[p * n + k], z[q * n + k]);
+      swap_where(swap, values[p], values[q]);
+      for (int k = 0; k < n; ++k) swap_where(swap, z[p * n + k], z[q * n + k]);
     }
     values[p] *= size;
     for (int k = 0; k < n; ++k) vectors[p * n + k] = z[p * n + k];

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.fusion.loops import Factorisation, Formula, Loop, Routine, TooBig, Unsupported
+from torchia.fusion.loops import Factorisation, Formula, Loop, Op, Routine, TooBig, Unsupported
 from torchia.fusion.recorder import Recorder
 
 MAX_EIGH = 128
@@ -53,7 +53,8 @@ def _solve_triangular(
     recorder: Recorder, a: Tensor, b: Tensor, *, upper: bool, **options: bool
 ) -> Tensor:
     if options.get("unitriangular"):
-        raise Unsupported("unit triangular solves have no fused form")
+        given, a = a, recorder.new(a.shape, a.dtype)
+        recorder.assign(a, Op.SELECT(torch.eye(a.shape[-1]), 1, given))
     batch = torch.broadcast_tensors(a[..., :1, :1], b[..., :1, :1])[0].shape[:-2]
     out = recorder.new((*batch, *b.shape[-2:]), b.dtype)
     adjoint = _is_ready(recorder, a.transpose(-2, -1).conj())
@@ -61,6 +62,19 @@ def _solve_triangular(
     form = (*b.shape[-2:], upper, options.get("left", True), adjoint)
     _call(recorder, Routine(Factorisation.SOLVE_TRIANGULAR, tuple(map(int, form))), [out], a, b)
     return out
+
+
+def _lu(recorder: Recorder, a: Tensor, *, pivot: bool = True) -> Any:
+    size = a.shape[-1]
+    if a.shape[-2] != size or not pivot:
+        raise Unsupported("only the pivoted LU factors of a square matrix have a fused form")
+    both, swaps, lower, upper = (recorder.new(a.shape, a.dtype) for _ in range(4))
+    order, below = recorder.new(a.shape[:-1]), torch.ones(size, size).tril(-1)
+    _call(recorder, Routine(Factorisation.LU, (size,)), (both, order), a)
+    recorder.assign(swaps, Op.EQ(order[..., None, :], torch.arange(size)[:, None]))
+    recorder.assign(lower, Op.SELECT(below, both, torch.eye(size)))
+    recorder.assign(upper, Op.SELECT(below, 0, both))
+    return swaps, lower, upper
 
 
 def _eigh(recorder: Recorder, a: Tensor, uplo: str = "L", *_: Any) -> Any:
@@ -78,6 +92,8 @@ def _eigh(recorder: Recorder, a: Tensor, uplo: str = "L", *_: Any) -> Any:
 ROUTINES: dict[str, Callable[..., Any]] = {
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
+    "linalg_lu": _lu,
     "_linalg_eigh": _eigh,
+    "_linalg_check_errors": lambda *_, **__: None,  # A failure shows as NaN or infinity.
 }
 """Unlike other rules these make their own results, since LAPACK's lie column by column."""

@@ -61,6 +61,9 @@ class _Functions(TorchFunctionMode):
             raise Unsupported(f"{name} reads a tensor's values")
         if func is linalg.cholesky:
             return self._guarded_cholesky(*args)
+        if name == "multi_head_attention_forward":
+            with self:  # The softmax and the products inside it need their spellings.
+                return internals.without_override(func)(*args, **(kwargs or {}))
         return SPELLINGS.get(name, func)(*args, **(kwargs or {}))
 
     def _guarded_cholesky(self, matrix: Tensor) -> Tensor:
@@ -79,6 +82,11 @@ class _Operations(internals.DispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         recorder, kwargs = self.recorder, kwargs or {}
         recorder.program.eager_calls += 1
+        given = _tensors([*args, *kwargs.values()])
+        if any(x.requires_grad and not recorder.varies(x) for x in given):
+            raise Unsupported(
+                "it reads a parameter from outside: hold that, or its module, in an nn.Module"
+            )
         if func.is_view:
             return self._view(func, args, kwargs)
         if recorder.program.eager_calls > MAX_CALLS:
@@ -91,7 +99,7 @@ class _Operations(internals.DispatchMode):
         if name in _UNINITIALISED:
             return func(*args, **kwargs).zero_()
         unchanged = name in _SHAPE_ONLY or name == "_unsafe_view" or torch.Tag.inplace_view in tags
-        varies = any(map(recorder.varies, _tensors([*args, *kwargs.values()])))
+        varies = any(map(recorder.varies, given))
         if name in ROUTINES and (varies or recorder.guards_cholesky):
             return ROUTINES[name](recorder, *args, **kwargs)
         if unchanged or not varies:

@@ -10,11 +10,17 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchia.fusion.purity import plain
+from torchia.network.csi import CSI
 from torchia.network.tree import Record
 
 
 def tensors_of(tree: Any) -> list[Tensor]:
     return [leaf for leaf in pytree.tree_leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def csi_in(tree: Any) -> CSI | None:
+    leaves, _ = _down_to_records(tree)
+    return next((leaf for leaf in leaves if isinstance(leaf, CSI)), None)
 
 
 def outline(tree: Any, rank: int, tensors: list[Tensor]) -> Hashable:
