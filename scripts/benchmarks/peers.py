@@ -12,7 +12,7 @@ from torchia import Design, GrassmannTracker, Pipeline, fuse
 from torchia.algebra import linalg
 from torchia.baselines import MinLeakage, alignment_residuals
 from torchia.channels import Rayleigh
-from torchia.functional import minor_subspace
+from torchia.functional.subspace import conjugate_gradient
 from torchia.network import links
 from torchia.stages.subspaces import leakage_matrix
 
@@ -51,7 +51,7 @@ def cold_tracker(bench: Bench) -> Iterator[Row]:
         pairs = zip(phi[few].numpy(force=True), start[few].numpy(force=True), strict=True)
         return torch.from_numpy(np.stack([solve(*pair, steps) for pair in pairs])).to(phi.device)
 
-    ours = _fewest(lambda n: _excess(phi[few], minor_subspace(phi[few], start[few], n)), 1e-4)
+    ours = _fewest(lambda n: _excess(phi[few], conjugate_gradient(phi[few], start[few], n)), 1e-4)
     theirs = _fewest(lambda n: _excess(phi[few], peer(n)), 1e-4)
     fast = fuse(Pipeline(GrassmannTracker(steps=ours), rounds=1))
     with one_thread():
@@ -76,7 +76,7 @@ def warm_tracker(bench: Bench) -> Iterator[Row]:
     def follow(steps: int) -> list[Tensor]:
         bases = [start]
         for phi in rest:
-            bases.append(minor_subspace(phi, bases[-1], steps, exact_search=True))
+            bases.append(conjugate_gradient(phi, bases[-1], steps, exact_search=True))
         return bases[1:]
 
     def worst_slot(steps: int) -> float:

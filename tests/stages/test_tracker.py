@@ -73,6 +73,27 @@ def test_the_subspace_and_its_gradient_survive_any_scale(scale):
     assert torch.autograd.grad(basis.real.sum(), scaled)[0].isfinite().all()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex128])
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_it_leaves_a_start_that_lies_in_an_invariant_subspace(dtype, tolerance):
+    block, falling = wishart(size=3, rank=6).real, torch.diag(torch.arange(6.0, 0, -1))
+    saddle = torch.diag(torch.tensor([1.0, 6, 5, 4, 3, 2]))
+    matrix = torch.stack([falling, saddle, torch.block_diag(9 * block, block / 9)]).to(dtype)
+    basis = minor_subspace(matrix, torch.eye(6, 2), 80, tolerance=tolerance)
+    least = torch.linalg.eigvalsh(matrix)[:, :2].sum(-1)
+    found = (basis.conj() * (matrix @ basis)).real.sum((1, 2))
+    assert ((found - least) / torch.linalg.matrix_norm(matrix)).abs().max() < 0.01
+    best = torch.eye(6, dtype=dtype)[:, 4:]
+    torch.testing.assert_close(minor_subspace(falling.to(dtype), best, 1), best)
+
+
+def test_any_start_will_do():
+    matrix, start = wishart(size=8, rank=16), gaussian(8, 3)
+    starts = torch.stack([start, 1e-20 * start, 1e9 * start, 1 + 0 * start, 0 * start])
+    basis = minor_subspace(matrix, starts, 60)
+    assert excess_leakage(matrix, basis).abs().max() < 1e-6 and orthonormality_error(basis) < 1e-12
+
+
 def test_a_tolerance_stops_early():
     matrix, start = wishart(size=8, rank=16), random_basis(8, 4)
     assert 1e-9 < excess_leakage(matrix, minor_subspace(matrix, start, 500, tolerance=1e-2)) < 2e-2

@@ -9,7 +9,7 @@ from torchia import checks
 from torchia.algebra import eigen, grassmann, linalg
 from torchia.baselines.linear import FullPower, stream_channels, zero_forcing
 from torchia.checks import TensorLike
-from torchia.functional import minor_subspace
+from torchia.functional.subspace import conjugate_gradient
 from torchia.methods.method import DEFAULT_MAX_POWER
 from torchia.network import links
 from torchia.network.csi import live_antennas, without_band_axis
@@ -117,7 +117,7 @@ class ChenLau(_TwoTier):
     def step(self, csi: CSI, design: Design) -> Design:
         matrix = state_of(design).last_phi
         assert design.outer is not None and matrix is not None
-        outer = minor_subspace(matrix, design.outer, steps=1)
+        outer = conjugate_gradient(matrix, design.outer, steps=1)
         return self._inside(csi, design, outer, regularised=False)
 
 

@@ -13,6 +13,8 @@ OCTAVES = 12
 """The trials of τ span this many doublings, around the last step's."""
 FINE_TRIALS = 8
 """The trials in each doubling of an exact search."""
+NUDGE = 0.3
+"""The angle by which a start is turned if no gradient would lead away from it."""
 
 
 def minor_subspace(
@@ -30,7 +32,8 @@ def minor_subspace(
 
     Args:
         matrix: Any Hermitian Φ, ``[..., M, M]``. Pass −Φ for the dominant subspace.
-        start: An orthonormal basis ``[..., M, m]``, such as the last answer.
+        start: Any ``[..., M, m]``, such as the last answer. Columns of zeros beside others stay
+            zero.
         steps: The count of steps.
         step_size: A fixed τ, for Φ scaled to unit norm. ``None`` uses Armijo's rule.
         exact_search: In place of Armijo's rule, take the best τ to within 5%. Fewer steps then do.
@@ -44,7 +47,7 @@ def minor_subspace(
 
     Example:
         >>> phi = torch.diag(torch.tensor([3.0, 1.0, 2.0]))
-        >>> minor_subspace(phi, torch.ones(3, 1) / 3**0.5).abs().round().flatten()
+        >>> minor_subspace(phi, torch.eye(3, 1)).abs().round().flatten()
         tensor([0., 1., 0.])
     """
     checks.require_count(steps, "steps")
@@ -54,6 +57,55 @@ def minor_subspace(
             f"matrix [..., M, M] and start [..., M, m] do not fit: {list(matrix.shape)} and "
             f"{list(start.shape)}"
         )
+    if start.shape[-1] > size:
+        raise ValueError(f"start has {start.shape[-1]} columns, more than its {size} rows")
+    start = start.to(matrix.dtype)
+    used = (start != 0).to(start.real.dtype).amax(-2, keepdim=True)
+    used = used + (used.amax(-1, keepdim=True) == 0)
+    start = linalg.orthonormalize(start) * used
+    product = (matrix @ start) * linalg.inverse_norm(matrix)[..., None, None]
+    stuck = _stuck(start, product) * used
+    away = grassmann.project(start, linalg.generic_columns(start) * stuck)
+    nudged = grassmann.Geodesic(start.expand_as(away), away).follow(
+        torch.full_like(stuck[..., 0, 0], NUDGE)
+    )
+    found = conjugate_gradient(
+        matrix,
+        nudged,
+        steps,
+        step_size=step_size,
+        exact_search=exact_search,
+        step_scales=step_scales,
+        conjugacy_scales=conjugacy_scales,
+        tolerance=tolerance,
+    )
+    before, after = (linalg.inner_product(x, matrix @ x) for x in (start, found))
+    was_best = (stuck.amax((-2, -1)) > 0) & (before < after)
+    return torch.where(was_best[..., None, None], start, found)
+
+
+def _stuck(point: Tensor, product: Tensor) -> Tensor:
+    """One for each column that may be caught in an invariant subspace of Φ, ``[..., 1, m]``.
+
+    It is an eigenvector, or neither F nor ΦF reaches some row, as under a block-diagonal Φ.
+    """
+    rests = linalg.energy(grassmann.project(point, product)) < (30 * linalg.epsilon(point)) ** 2
+    reached = (linalg.abs2(point) + linalg.abs2(product)).sum(-1, keepdim=True)
+    return (rests | (reached.amin(-2, keepdim=True) == 0)).to(reached.dtype)
+
+
+def conjugate_gradient(
+    matrix: Tensor,
+    start: Tensor,
+    steps: int,
+    *,
+    step_size: float | None = None,
+    exact_search: bool = False,
+    step_scales: Sequence[Tensor | float] | None = None,
+    conjugacy_scales: Sequence[Tensor | float] | None = None,
+    tolerance: float | None = None,
+) -> Tensor:
+    """The steps of `minor_subspace`, from an orthonormal start that is taken as it is."""
     if exact_search and step_size is not None:
         raise ValueError("exact_search chooses the step, so it takes no step_size")
     unit = linalg.inverse_norm(matrix)[..., None, None]
