@@ -11,18 +11,23 @@ from torch import Tensor, nn
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.methods.calls import starts_warm, takes, unwrapped
+from torchia.methods.calls import call, name_of, takes, unwrapped
 from torchia.network import error
 from torchia.network.csi import CSI, require_csi, with_band_axis, without_band_axis
 from torchia.network.records import Design, Memory, State, forget, state_of
 from torchia.problem import SumRate
 from torchia.problem.problem import Problem, performance_on
 from torchia.runtime.precision import full_precision
+from torchia.runtime.reading import is_free_to_read
+from torchia.stages.outer import tracking_of, with_tracking
+from torchia.stages.subspaces import confined
 
 LOWEST_AVERAGE = 1e-4
 """The share of the highest average that is added to each, which bounds the weights."""
 LOWEST_YIELD = 0.25
 """A user counts as decoding at least this share of what the others do of their planned rates."""
+ROUNDING = 1e-4
+"""How far below zero a delivered rate may lie by rounding."""
 
 
 class Averages(Memory):
@@ -47,6 +52,7 @@ class Averages(Memory):
         """With the design's own slot counted. Within the first window they are plain means."""
         slots = (self.slots + self.waiting).clamp(max=window)
         step = self.waiting / slots.clamp(min=1)
+        delivered = torch.where(delivered.isfinite(), delivered, self.throughput).clamp(min=0)
         return self.replace(
             throughput=self.throughput + step * (delivered - self.throughput),
             planned=self.planned + step * (self.latest - self.planned),
@@ -66,8 +72,8 @@ class Scheduler(nn.Module):
 
     In each slot it calls ``method`` with the user weights w/T. The averages T travel in the design,
     so pass each design to the next call. A user's average stands still while the user has no data
-    or no channel. The method starts cold in each slot, unless its design holds an outer beamformer
-    or a `Memory` of your own.
+    or no channel, and in a slot whose design a NaN has spoilt. Beams and powers start cold in each
+    slot. An outer beamformer and any `Memory` of your own are carried over.
 
     Args:
         method: Any method that takes ``weights=``, fused or not. Give it the objective ``"rate"``.
@@ -93,9 +99,9 @@ class Scheduler(nn.Module):
         if not callable(method) or isinstance(method, type):
             raise TypeError(f"method must be a method that you have built, not {method!r}")
         if not takes(method, "weights"):
-            name = getattr(method, "__name__", type(method).__name__)
+            name = name_of(method)
             raise TypeError(f"a scheduler sets the user weights, but {name} takes no weights=")
-        self.method, self.window, self._takes_design = method, window, starts_warm(method)
+        self.method, self.window = method, window
         if not self.problem.objective.linear:
             warnings.warn(
                 "the scheduler is proportionally fair only around a weighted sum of rates, but the "
@@ -126,24 +132,22 @@ class Scheduler(nn.Module):
             design: What the last call returned. Without it the averages start afresh.
             delivered: What each user received from that design, ``[..., B, K]``, in bit/s/Hz. Any
                 other unit will do, such as bits, if you give it in every slot. By default it is
-                the design's rate on the estimate.
+                the design's rate on the estimate. NaN stands for a report that is missing.
             active: Whether each user has data, ``[..., B, K]``. The others get no power.
             weights: w, in place of the method's own. They broadcast to ``[..., B, K]``.
             options: The method's other arguments, such as ``max_power``.
         """
         require_csi(csi)
         known, problem = _recalled(csi, design), self.problem
-        delivered = known.latest if delivered is None else _for_users(csi, delivered, "delivered")
+        delivered = known.latest if delivered is None else _reported(known, delivered)
         known = known.after(delivered, self.window)
         weights = _for_users(csi, problem.weights if weights is None else weights, "weights")
         if active is not None:
             active = _for_users(csi, active, "active").sign()
             # With no channel, a user gets no stream and no minimum rate, and no beam avoids it.
             csi, weights = error.scaled(csi, active.detach()[..., None]), weights * active
-        last = _warm_start(design) if self._takes_design else ()
-        design = self.method(csi, *last, weights=weights * known.priorities(), **options)
-        if not isinstance(design, Design):
-            raise TypeError(f"the method must return a Design, not {type(design).__name__}")
+        last = None if design is None else _carried_over(csi, design, unwrapped(self.method))
+        design = call(self.method, csi, last, weights=weights * known.priorities(), **options)
         if active is not None:
             design = design.replace(power=design.power * with_band_axis(csi, active)[..., None])
             if design.feasible is not None:
@@ -155,7 +159,8 @@ class Scheduler(nn.Module):
             if vectorize is None
             else vectorize(measure, csi.batch_shape, csi, design)
         )
-        return with_averages(design, known.replace(latest=rates, waiting=served * (weights > 0)))
+        waiting = served * ((weights > 0) & rates.isfinite())
+        return with_averages(design, known.replace(latest=_finite(rates), waiting=waiting))
 
     @staticmethod
     def throughput(design: Design) -> Tensor:
@@ -215,15 +220,42 @@ def _for_users(csi: CSI, value: TensorLike, name: str) -> Tensor:
     return tensor.masked_fill(tensor < 0, math.nan)  # Unread, so it spoils the design.
 
 
-def _warm_start(design: Design | None) -> tuple[Design, ...]:
+def _reported(known: Averages, delivered: TensorLike) -> Tensor:
+    """What is said of a user who was not waiting does not matter."""
+    found = checks.expand_real(delivered, known.slots.shape, known.slots, "delivered")
+    found = found.masked_fill(known.waiting == 0, 0.0)
+    if is_free_to_read(found):
+        checks.require_all(~(found < -ROUNDING), found, "delivered", "finite and not negative")
+    return found
+
+
+def _finite(x: Tensor, stand_in: Tensor | float = 0.0) -> Tensor:
+    return torch.where(x.isfinite(), x, stand_in)
+
+
+def _carried_over(csi: CSI, design: Design, method: Any) -> Design | None:
     """The last design, if the method keeps something in it that a cold start would lose.
 
-    The weights jump from slot to slot, and a warm start clings to the users that it served. On a
-    steady channel that costs a tenth of the geometric mean, and two thirds of the 5th percentile.
+    The weights jump from slot to slot, and warm beams cling to the users that they served, which
+    starves the others. So the design says that it served no stream, and each then starts cold.
     """
-    if design is None:
-        return ()
     memory = () if design.state is None else design.state.memory
-    if design.outer is None and all(type(x).__module__.startswith("torchia.") for x in memory):
-        return ()
-    return (forget(design, Averages) if memory else design,)
+    own = tuple(x for x in memory if not type(x).__module__.startswith("torchia."))
+    if design.outer is None and not own:
+        return None
+    if design.state is None:
+        return design
+    if own and not getattr(method, "readmit", False):  # Its beams may belong with its memory.
+        return forget(design, Averages)
+    state, tracking = design.state, tracking_of(design)
+    state = State(state.budget, torch.zeros_like(state.served), state.weight, memory=own)
+    spare: Tensor | None = None
+    if (outer := design.outer) is not None:
+        spare = linalg.eye(outer.shape[-2], outer)[:, : outer.shape[-1]].expand_as(outer)
+        spare = confined(csi, spare, getattr(getattr(method, "outer", None), "dim", None))
+        outer = _finite(outer, spare)
+    inner, power, combiner = map(_finite, (design.inner, design.power, design.combiner))
+    tracking = {name: _finite(x, spare if name == "basis" else 0.0) for name, x in tracking.items()}
+    return with_tracking(
+        Design(outer, inner, power, combiner, None, state, design.analog), tracking
+    )

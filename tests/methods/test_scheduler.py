@@ -95,6 +95,61 @@ def test_a_user_who_is_away_for_a_thousand_slots_is_served_on_return(absence):
     assert (rates > 0.15 * (1 + GAINS).log2()).all()
 
 
+def test_the_average_of_a_user_without_weight_stands_still():
+    scheduler, csi = Scheduler(best_user, 3), one_antenna()
+    _, design = follow(scheduler, csi, 6)
+    _, first = follow(scheduler, csi, 1, design, weights=[0, 1, 1])
+    _, later = follow(scheduler, csi, 9, first, weights=[0, 1, 1])
+    assert Scheduler.throughput(later)[0, 0] == Scheduler.throughput(first)[0, 0] > 0
+
+
+def test_missing_reports_and_rounding_leave_the_averages_sound():
+    scheduler, csi = Scheduler(best_user, 3), one_antenna()
+    _, design = follow(scheduler, csi, 6)
+    design = scheduler(csi, design, active=[0, 1, 1])
+    before = Scheduler.throughput(design)[0]
+    for idle in (torch.nan, -1.0):
+        later = scheduler(csi, design, delivered=torch.tensor([idle, torch.nan, -1e-7]))
+        torch.testing.assert_close(
+            Scheduler.throughput(later)[0], before * torch.tensor([3, 3, 2]) / 3
+        )
+
+
+def with_outer(name):
+    tracker = torchia.GrassmannTracker([2, 1], steps=2, priced=True, beams=True)
+    return {
+        "priced": Pipeline.priced(1e3, 3, objective="rate", outer_dim=2),
+        "wmmse": baselines.WMMSE(1e3, 3, objective="rate", outer=tracker),
+        "gated": Pipeline.paper(1e3, 1, objective="rate", outer_dim=2, analog=True),
+        "chen_lau": baselines.ChenLau(1e3, 2, outer_dim=2, forgetting=0.5),
+    }[name]
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["priced", "wmmse"])
+def test_an_outer_beamformer_starves_nobody(name):
+    rates, _ = follow(Scheduler(with_outer(name)), CSI(gaussian(4, 2, 4, 2, 1, 6)), 12)
+    assert rates.min() > 0.1 * rates.mean()
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("name", ["priced", "wmmse", "gated", "chen_lau"])
+def test_an_outer_beamformer_is_resumed_from_a_file_and_outlives_a_nan(name, tmp_path):
+    h, scheduler = gaussian(2, 2, 3, 2, 1, 4), Scheduler(with_outer(name))
+    _, design = follow(scheduler, CSI(h), 2)
+    torchia.write_design(design, tmp_path / "a.mat")
+    csi = CSI(h + 0.05 * gaussian(*h.shape, seed=1))
+    rates, _ = follow(scheduler, csi, 2, design)
+    torch.testing.assert_close(
+        follow(scheduler, csi, 2, torchia.read_design(tmp_path / "a.mat"))[0], rates
+    )
+
+    h[0, 0, 0, 0, 0, 0] = torch.nan
+    rates, later = follow(scheduler, csi, 1, scheduler(CSI(h), design))
+    assert rates.isfinite().all() and rates[:6].sum() > 1
+    assert torch.equal(later.outer.any(-2), design.outer.any(-2))
+
+
 def test_idle_users_get_nothing_and_count_as_absent():
     csi = CSI(gaussian(2, 3, 2, 3, 2, 2, 4), 0.05, band=True)
     method = Pipeline.priced(10.0, 2, objective="rate", min_rate=0.1)
@@ -147,6 +202,13 @@ def test_a_stored_file_of_version_3_opens_and_a_damaged_one_is_named(tmp_path):
     np.savez(tmp_path / "a.npz", **dict(np.load(path)) | {"scheduler_slots": np.ones(5)})
     with pytest.raises(ValueError, match="no scheduler_slots for each user"):
         torchia.read_design(tmp_path / "a.npz")
+
+
+def test_a_stored_file_of_version_4_keeps_the_gate_shut():
+    stored = torchia.read_design(ROOT / "tests/stored/v4/scheduled_gate.npz")
+    design = Scheduler(with_outer("gated"))(CSI(gaussian(2, 3, 2, 1, 4)), stored)
+    assert not design.state.updated.any()
+    torch.testing.assert_close(design.analog, stored.analog)
 
 
 def test_a_stored_scheduler_keeps_its_window(tmp_path):

@@ -14,9 +14,11 @@ from torchia.files.arrays import Arrays
 from torchia.files.atomic import replacing
 from torchia.network.records import Design
 from torchia.scheduler import Averages, with_averages
+from torchia.stages.outer import tracking_of, with_tracking
 
-FORMAT_VERSION = 3
-"""2 adds bands and analog beamformers, and 3 a scheduler. A design gets the lowest that fits."""
+FORMAT_VERSION = 4
+"""2 adds bands and analog beamformers, 3 a scheduler, and 4 the outer stage under a scheduler."""
+TRACKING = "tracking_"
 AVERAGES = {name: f"scheduler_{name}" for name in Averages._names}
 EXTENSIONS = (".npz", ".mat")
 MAT_LIMIT = 2**31
@@ -26,7 +28,7 @@ def write_design(design: Design, path: str | Path, *, user_index: Tensor | None 
     """Store a design as plain arrays, for NumPy, MATLAB or `read_design`.
 
     Each tensor is stored under its own name. Fields that are ``None`` are left out. So is the
-    state, except for the averages of a `Scheduler`. An analog design has its phase shifters as
+    state, except for what a `Scheduler` carries over. An analog design has its phase shifters as
     ``outer`` and its digital part as ``inner``.
 
     Args:
@@ -51,6 +53,7 @@ def write_design(design: Design, path: str | Path, *, user_index: Tensor | None 
         tensors["analog"] = torch.tensor(True)
     if (averages := design.recall(Averages)) is not None:
         tensors |= {key: getattr(averages, name) for name, key in AVERAGES.items()}
+        tensors |= {TRACKING + name: x for name, x in tracking_of(design).items()}
     arrays: dict[str, Any] = {
         name: x.numpy(force=True) for name, x in tensors.items() if x is not None
     }
@@ -83,6 +86,8 @@ def read_design(path: str | Path) -> Design:
     design = Design(outer, inner, power, combiner, feasible)
     if any(key in arrays.entries for key in AVERAGES.values()):
         design = with_averages(design, _read_averages(arrays, power, path))
+        keys = (key for key in arrays.entries if key.startswith(TRACKING))
+        design = with_tracking(design, {x.removeprefix(TRACKING): arrays.load(x) for x in keys})
     if outer is None or "analog" not in arrays.entries:
         return design
     basis = torch.linalg.qr(outer).Q * outer.any(-2, keepdim=True)
@@ -104,7 +109,7 @@ def _read_averages(arrays: Arrays, power: Tensor, path: str | Path) -> Averages:
 def _oldest_version_for(design: Design) -> int:
     """Version 1 takes subbands for networks, which is right unless they share a part."""
     if design.recall(Averages) is not None:
-        return 3
+        return 4 if tracking_of(design) else 3
     shares_outer = design.outer is not None and design.outer.ndim < design.power.ndim
     shares_feasible = design.feasible is not None and design.feasible.ndim < design.power.ndim - 1
     return 2 if shares_outer or shares_feasible or design.analog is not None else 1

@@ -75,11 +75,3 @@ def _parameters(method: Call) -> list[inspect.Parameter]:
     if isinstance(method, functools.partial):
         function = functools.partial(function, *method.args, **method.keywords)
     return list(inspect.signature(function).parameters.values())
-
-
-def starts_warm(method: Call) -> bool:
-    """Whether its second argument is the last design."""
-    return any(
-        x.kind is x.VAR_POSITIONAL or (index == 1 and _fits_design(x))
-        for index, x in enumerate(_parameters(method))
-    )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, linalg
-from torchia.functional import minor_subspace
+from torchia.functional.subspace import conjugate_gradient
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, with_state
 from torchia.stages import subspaces as sub
@@ -19,6 +19,21 @@ class _Tracked(Memory):
 
     outlives_slot = True
     basis: Tensor
+
+
+def tracking_of(design: Design) -> dict[str, Tensor]:
+    """All that an outer stage takes from the last slot, beside F itself."""
+    state, tracked = state_of(design), design.recall(_Tracked)
+    found = {"last_phi": state.last_phi, "mean_signal": state.mean_signal}
+    found["basis"] = None if tracked is None else tracked.basis
+    return {name: x for name, x in found.items() if x is not None}
+
+
+def with_tracking(design: Design, found: dict[str, Tensor]) -> Design:
+    design = with_state(
+        design, last_phi=found.get("last_phi"), mean_signal=found.get("mean_signal")
+    )
+    return design.remember(_Tracked(found["basis"])) if "basis" in found else design
 
 
 class GrassmannTracker(Stage):
@@ -135,7 +150,7 @@ class GrassmannTracker(Stage):
 
     def _descend(self, phi: Tensor, start: Tensor, design: Design) -> Tensor:
         state, steps = state_of(design), range(self.steps)
-        basis = minor_subspace(
+        basis = conjugate_gradient(
             phi.detach() if self.implicit else phi,
             start.detach() if self.implicit else start,
             self.steps,
