@@ -13,6 +13,7 @@ from torchia.network.records import Memory
 from torchia.pipeline import Pipeline
 from torchia.records import CSI, Design, State
 from torchia.scheduler import Scheduler
+from torchia.stages.duality import priced_precoder, prices_of
 from torchia.stages.inner import SLNRBeamformer
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
@@ -44,6 +45,8 @@ __all__ = [
     "links",
     "load",
     "metrics",
+    "priced_precoder",
+    "prices_of",
     "problem",
     "pure",
     "read_channels",

@@ -1,10 +1,14 @@
 """Random draws that depend on a seed alone: not on the device, and not on any global state."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+
+KEPT_DRAWS = 8
+"""How many seeded draws stay on their device, so that a repeated call copies nothing to it."""
 
 
 def generator_for(*key: int) -> torch.Generator:
@@ -14,12 +18,21 @@ def generator_for(*key: int) -> torch.Generator:
 
 
 def white_noise(shape: Sequence[int], source: int | torch.Generator, like: Tensor) -> Tensor:
-    """Unit complex Gaussians from a seed or any device's generator, made to match ``like``."""
+    """Unit complex Gaussians from a seed or any device's generator, like ``like``. Read only."""
     if isinstance(source, torch.Generator):
         return _draw(shape, source).to(like)
-    # The compiler cannot trace a generator, but takes an operator as it is.
-    seeded = torch.ops.torchia.seeded if torch.compiler.is_compiling() else _seeded
-    return seeded(shape, source).to(like)
+    if torch.compiler.is_compiling():  # It cannot trace a generator, but takes an operator.
+        return torch.ops.torchia.seeded(shape, source).to(like)
+    if torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
+        return _seeded(shape, source).to(like)  # A tracer's tensors must not outlive it.
+    return _kept(tuple(shape), source, like.device, like.dtype)
+
+
+@functools.lru_cache(maxsize=KEPT_DRAWS)
+def _kept(shape: tuple[int, ...], seed: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """An ordinary tensor, even if the first call is under inference mode or ``torch.func``."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return _seeded(shape, seed).to(device, dtype)
 
 
 @torch.no_grad()

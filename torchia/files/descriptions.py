@@ -21,6 +21,7 @@ from torchia import baselines, estimation, metrics, problem
 from torchia import settings as table
 from torchia.methods.method import Method
 from torchia.network.records import Record
+from torchia.pipeline import OF_THE_ALLOCATOR
 
 Description = dict[str, Any]
 GIVEN = "_given_arguments"
@@ -54,6 +55,9 @@ def describe(part: object) -> Description:
             if built_in:
                 raise TypeError(f"cannot store {name} of {cls.__name__}: {error}") from error
             unrecorded.append(name)
+    if type(part) is torchia.Pipeline:  # With a power stage of the user's, it holds these itself.
+        own = (x for x in OF_THE_ALLOCATOR if not hasattr(part.power, x))
+        arguments |= {name: encode(getattr(part, name)) for name in own}
     name = cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
     described = {"class": name, "arguments": arguments}
     return described | {"unrecorded": unrecorded} if unrecorded else described

@@ -11,7 +11,8 @@ from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torchia import checks, settings
-from torchia.algebra.derivatives import cap_gradient
+from torchia.algebra import linalg
+from torchia.algebra.derivatives import cap_gradient, is_tracked
 from torchia.capabilities import Capable
 from torchia.checks import TensorLike
 from torchia.methods import search, warm
@@ -21,12 +22,14 @@ from torchia.network import error, links, rowspace
 from torchia.network.csi import CSI, true_channel
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, GivenPrices, State, forget, state_of, with_state
+from torchia.network.tree import Record, unexpanded
 from torchia.problem import limits, minimum_rates, returning, saturation
 from torchia.problem.limits import Limit, Limits
 from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate, Problem, performance_on
 from torchia.runtime.outliers import without_outliers
 from torchia.runtime.precision import full_precision, with_exact_backward
+from torchia.runtime.reading import is_free_to_read
 from torchia.stages import starts
 from torchia.stages.stage import DEFAULT_MAX_POWER
 
@@ -239,7 +242,7 @@ class Method(Capable):
 
     def _received(self, csi: CSI) -> CSI:
         """The CSI as this method takes it. This sees the whole batch, even under `fuse`."""
-        csi = without_outliers(csi, self.gradient_limit)
+        csi = _without_zero_covariance(without_outliers(csi, self.gradient_limit))
         if not (error.is_white(csi) or self.uses_error_covariance):
             warnings.warn(
                 f"{type(self).__name__} cannot use an error_covariance, and designs on the "
@@ -366,6 +369,17 @@ class Method(Capable):
             design = links.without_caches(design)
             design = design if run.space is None else run.space.expand(design)
         return tied_to_parameters(design, self) if torch.is_grad_enabled() else design
+
+
+def _without_zero_covariance(csi: CSI) -> CSI:
+    """White error has exact rates and a quicker round. A covariance under training is kept."""
+    given = csi.error_covariance
+    if given is None or not is_free_to_read(given) or is_tracked(given) or not given.numel():
+        return csi
+    is_zero = ~linalg.diagonal(unexpanded(given, len(csi.batch_shape))).any()
+    return (
+        Record.replace(csi, error_covariance=None) if is_free_to_read(is_zero) and is_zero else csi
+    )
 
 
 def _between_rounds(design: Design) -> Design:

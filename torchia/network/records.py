@@ -1,5 +1,6 @@
 """The immutable records that pass between stages: what was designed, and what is remembered."""
 
+import math
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -126,7 +127,7 @@ class State(Record):
         """A copy with some fields changed. Later stages obey the prices that are set here."""
         state = Record.replace(self, **changes)
         for name, like, axes in (("price", state.served, 3), ("power_price", state.budget, 1)):
-            if changes.get(name) is not None:
+            if changes.get(name) is not None and changes[name] is not getattr(self, name):
                 price = as_price(changes[name], name, like.shape, axes, state.budget)
                 state = Record.replace(state, **{name: price})
         if "price" not in changes or state.price is self.price:
@@ -252,9 +253,9 @@ def as_price(value: TensorLike, name: str, shape: torch.Size, axes: int, like: T
     checks.require_positive(value, name, or_zero=True)
     if 0 < (given := checks.as_tensor(value)).ndim < axes:
         raise ValueError(f"{name} must have shape {list(shape)}, but has {list(given.shape)}")
-    if isinstance(value, Tensor) and (value.shape, value.dtype) == (shape, like.dtype):
-        return value
-    return checks.expand_real(value, shape, like, name)
+    price = checks.expand_real(value, shape, like, name)
+    # A tensor is not read, so a negative entry spoils its network's design.
+    return price.masked_fill(price < 0, math.nan)
 
 
 def forget(design: Design, kind: type[Memory]) -> Design:

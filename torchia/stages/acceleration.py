@@ -27,16 +27,16 @@ def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | Non
     return linalg.normalize(torch.addcmul(new, momentum, change))
 
 
-def kept_apart(beams: Tensor, images: Tensor) -> Tensor:
+def kept_apart(beams: Tensor, images: Tensor, strength: Tensor | float = 1.0) -> Tensor:
     """Gram-Schmidt on a user's beams V in the metric A, given their ``images`` AV.
 
     Power steps alone would turn all its streams to one eigenvector. A stationary point is left as
-    it is, since its streams are orthogonal in that metric.
+    it is, since its streams are orthogonal in that metric. A ``strength`` below 1 goes part way.
     """
     done: list[tuple[Tensor, Tensor]] = []
     for beam, image in zip(beams.split(1, -1), images.split(1, -1), strict=True):
         for earlier, its_image in done:
-            share = linalg.divide(its_image.mH @ beam, (its_image.mH @ earlier).real)
+            share = strength * linalg.divide(its_image.mH @ beam, (its_image.mH @ earlier).real)
             beam, image = beam - share * earlier, image - share * its_image
         done.append((beam, image))
     return torch.cat([beam for beam, _ in done], -1)

@@ -16,6 +16,9 @@ from torchia.problem import minimum_rates, rate, saturation
 from torchia.problem.gains import gains_through
 from torchia.stages.acceleration import kept_apart
 
+NEGLIGIBLE_ERROR = 1e-4
+"""The share of a link's gain below which its error no longer draws a user's streams together."""
+
 
 class System(NamedTuple):
     """The terms of each station's matrix Σ ω·hᴴh + loading·(I + diag(antenna_loading)).
@@ -103,7 +106,15 @@ def _by_full_matrix(csi: CSI, design: Design, system: System) -> Tensor:
         return groups.spread(links.by_user(linalg.solve_directions(matrix, target), like))
     target = linalg.rescale(target.mT[..., None])[..., 0].mT
     beams = links.by_user(linalg.solve(linalg.rescale(matrix), target), like)
-    return groups.spread(linalg.normalize(kept_apart(beams, links.by_user(target, like))))
+    if beams.shape[-1] > 1:
+        beams = kept_apart(beams, links.by_user(target, like), groups.mean(_has_error(csi)))
+    return groups.spread(linalg.normalize(beams))
+
+
+def _has_error(csi: CSI) -> Tensor:
+    """One for a user whose own link has error, falling to zero with it, ``[..., B, K, 1, 1]``."""
+    own = csi.h.shape[-2:].numel() * error.of_own_links(error.variance(csi))
+    return (linalg.divide(own, links.own_gain(csi)) / NEGLIGIBLE_ERROR).clamp(0, 1)[..., None, None]
 
 
 def _pulled_rows(groups: Groups, pull: Tensor, rows: Tensor) -> Tensor:
