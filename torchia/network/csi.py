@@ -10,11 +10,10 @@ from torch import Tensor
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
+from torchia.network import blocks
 from torchia.network.tree import Index, Record, unexpanded
 
 PLAUSIBLE_SNR_DB = (-40.0, 90.0)
-ROUNDING = 1e-4
-"""The share of a covariance's trace by which rounding may spoil its symmetry or an eigenvalue."""
 
 
 class CSI(Record):
@@ -33,9 +32,13 @@ class CSI(Record):
         antennas: How many of the M antennas each station has, ``[..., B]``. The others, which come
             last, stay silent and consume nothing.
         covariance: The long-term E[HᴴH] of each link, ``[..., B, K, B, M, M]``, one for a band.
-            A statistical outer stage reads it.
+            A statistical outer stage reads it. It may be in blocks, like ``error_blocks``.
         error_covariance: C for each link, ``[..., B, K, B, M, M]``, one for a band, in the units of
             |h|². Leave out the batch axes if the whole batch shares it: it is then not copied.
+        error_blocks: In its place, the diagonal blocks of C, ``[..., B, K, B, L, A, A]``, if the M
+            antennas are L access points of A each, whose errors are independent.
+        serves: Which of its station's L access points serve each user, ``[..., B, K, L]``, one for
+            a band. The user's beams are zero on all others.
 
     Example:
         >>> CSI(torch.ones(3, 4, 3, 2, 8, dtype=torch.complex64), error_variance=0.05)
@@ -53,6 +56,8 @@ class CSI(Record):
     error_covariance: Tensor | None = None
     _error_gain: Tensor | None = None
     """A factor on C for each link and subband, by which subbands of unequal noise share one C."""
+    error_blocks: Tensor | None = None
+    serves: Tensor | None = None
 
     def __init__(
         self,
@@ -64,6 +69,8 @@ class CSI(Record):
         antennas: TensorLike | None = None,
         covariance: TensorLike | None = None,
         error_covariance: TensorLike | None = None,
+        error_blocks: TensorLike | None = None,
+        serves: TensorLike | None = None,
         _error_gain: Tensor | None = None,
     ) -> None:
         h = checks.as_channel(h)
@@ -71,6 +78,8 @@ class CSI(Record):
             raise ValueError(
                 f"a band needs h of shape [..., F, B, K, B, N, M], but h has {list(h.shape)}"
             )
+        if error_covariance is not None and error_blocks is not None:
+            raise ValueError("give error_covariance or error_blocks, not both")
         _require_variance(error_variance)
         checks.require_positive(noise_power, "noise_power")
         batch, size = h.shape[: -6 if band else -5], h.shape[-1]
@@ -84,9 +93,13 @@ class CSI(Record):
             noise_power=checks.expand_real(noise_power, h.shape[:-3], h, "noise_power"),
             band=bool(band),
             antennas=antennas,
-            covariance=_for_each_link(covariance, h, batch, "covariance"),
-            error_covariance=_for_each_link(error_covariance, h, batch, "error_covariance"),
-            _error_gain=None if error_covariance is None else _error_gain,
+            covariance=blocks.for_each_link(covariance, h, batch, "covariance", None),
+            error_covariance=blocks.for_each_link(
+                error_covariance, h, batch, "error_covariance", False
+            ),
+            error_blocks=blocks.for_each_link(error_blocks, h, batch, "error_blocks", True),
+            serves=blocks.as_clusters(serves, h, batch),
+            _error_gain=None if error_covariance is None and error_blocks is None else _error_gain,
         )
 
     @staticmethod
@@ -179,14 +192,15 @@ class CSI(Record):
             _require_antennas(self.antennas, self.h.shape[-1])
         if self.covariance is not None:
             checks.require_finite(self.covariance, "covariance")
-        if self.error_covariance is not None:
-            _require_covariance(unexpanded(self.error_covariance, len(self.batch_shape)))
+        for name in ("error_covariance", "error_blocks"):
+            if (matrices := getattr(self, name)) is not None:
+                blocks.require_covariance(unexpanded(matrices, len(self.batch_shape)), name)
         warn_of_absurd_snr(self)
         return self
 
     def exact(self) -> "CSI":
         """The same estimate, taken as free of error. It makes any method non-robust."""
-        return Record.replace(self, error_variance=0.0, error_covariance=None)
+        return Record.replace(self, error_variance=0.0, error_covariance=None, error_blocks=None)
 
     def whitened(self) -> "CSI":
         """The same network in units of each user's noise, so that δ² = 1."""
@@ -195,7 +209,7 @@ class CSI(Record):
             scale = scale * with_band_axis(self, live_antennas(self))[..., None, None, :, None, :]
         if covariance is not None:
             noise = without_band_axis(self, self.band_mean(self.noise_power))
-            covariance = covariance / noise[..., None, None, None]
+            covariance = blocks.times(covariance, 1 / noise[..., None], self.h.shape[-1])
         # With each station's links side by side in memory, no later product has to copy them.
         return _WhitenedCSI(
             (self.h * scale).movedim(-3, -5).contiguous().movedim(-5, -3),
@@ -203,20 +217,24 @@ class CSI(Record):
             band=self.band,
             antennas=self.antennas,
             covariance=covariance,
+            serves=self.serves,
             **self._whitened_error(),
         )
 
     def _whitened_error(self) -> dict[str, Tensor]:
-        if self.error_covariance is None:
+        if (matrices := error_in_blocks(self)) is None:
             return {}
         axes, gain = len(self.batch_shape), self._error_gain
         noise = self.band_mean(unexpanded(self.noise_power, axes))
-        scale = without_band_axis(self, noise).reciprocal()[..., None, None, None]
+        scale = without_band_axis(self, noise).reciprocal()[..., None, None, None, None]
         if self.antennas is not None:
             live = torch.arange(self.h.shape[-1], device=self.h.device)
             live = (live < unexpanded(self.antennas, axes)[..., None])[..., None, None, :, :]
+            live = live.unflatten(-1, matrices.shape[-3:-1])
             scale = scale * live[..., None] * live[..., None, :]
-        found = {"error_covariance": unexpanded(self.error_covariance, axes) * scale}
+        found = {"error_blocks": matrices * scale}
+        if self.error_blocks is None:
+            found = {"error_covariance": found["error_blocks"].squeeze(-3)}
         if self.band:
             own = (noise / self.noise_power)[..., None].expand_as(self.error_variance)
             gain = own if gain is None else gain * own
@@ -244,6 +262,13 @@ class _UnpaddedCSI(_WhitenedCSI):
     """Its ``antennas`` only count circuits: every station has them all."""
 
     __init__ = CSI.__init__
+
+
+def error_in_blocks(csi: CSI) -> Tensor | None:
+    """C as ``[..., B, K, B, L, A, A]``, with length 1 on the batch axes that share it."""
+    if csi.error_covariance is not None:
+        return unexpanded(csi.error_covariance, len(csi.batch_shape)).unsqueeze(-3)
+    return None if csi.error_blocks is None else unexpanded(csi.error_blocks, len(csi.batch_shape))
 
 
 def is_padded(csi: CSI) -> bool:
@@ -311,50 +336,12 @@ def _require_variance(variance: TensorLike) -> None:
     checks.require_positive(variance, "error_variance", or_zero=True)
 
 
-def _for_each_link(
-    matrices: TensorLike | None, h: Tensor, batch: torch.Size, name: str
-) -> Tensor | None:
-    """``[..., B, K, B, M, M]`` on the device of ``h``, as a view wherever links share a matrix."""
-    if matrices is None:
-        return None
-    given, size = checks.as_complex(matrices, name), h.shape[-1]
-    shape = (*batch, *h.shape[-5:-2], size, size)
-    if given.shape[-2:] != (size, size):
-        raise ValueError(
-            f"{name} must have shape {list(shape)}, ending in [M, M], but has {list(given.shape)}"
-        )
-    if given.ndim > len(shape) and len(batch) + 5 < h.ndim:
-        raise ValueError(
-            f"{name} must have shape {list(shape)}, but has {list(given.shape)}: a band has one "
-            "for all its subbands, with no axis for them"
-        )
-    given = checks.expand(given, shape, name)
-    if (given.device, given.dtype) == (h.device, h.dtype):
-        return given
-    return unexpanded(given, len(shape) - 2).to(h).expand(shape)
-
-
-def _require_covariance(matrices: Tensor) -> None:
-    checks.require_finite(matrices, "error_covariance")
-    matrices = linalg.rescale(matrices.detach())
-    size = linalg.diagonal(matrices).abs().sum(-1).clamp(min=1)
-    skew = (matrices - matrices.mH).abs().amax((-2, -1))
-    failure = torch.linalg.cholesky_ex(linalg.add_identity(matrices, ROUNDING * size)).info
-    for valid, rule in (
-        (skew <= ROUNDING * size, "Hermitian, but differs from its conjugate transpose"),
-        (failure == 0, "positive semidefinite, but has a negative eigenvalue"),
-    ):
-        if not valid.all():
-            index = (~valid).nonzero()[0].tolist()
-            raise ValueError(f"error_covariance must be {rule} at index {index}")
-
-
 def warn_of_absurd_snr(csi: CSI) -> None:
     """Warn if no link is plausible, which points to a noise power in the wrong unit."""
     size = torch.linalg.vector_norm(csi.h.detach(), dim=(-2, -1)).double()
     gain = size.square() / csi.h.shape[-2:].numel()
-    if csi.error_covariance is not None:
-        gain = gain + with_band_axis(csi, linalg.diagonal(csi.error_covariance.detach()).mean(-1))
+    if (matrices := error_in_blocks(csi)) is not None:
+        gain = gain + with_band_axis(csi, linalg.diagonal(matrices.detach()).mean((-2, -1)))
     snr = (gain / csi.noise_power.detach()[..., None])[gain > 0]
     if not snr.numel() or not (snr > 0).all():
         return

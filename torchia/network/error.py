@@ -1,15 +1,17 @@
 """The error Δ of an estimate: the power that beams send through it, and what that costs.
 
-A row e of Δ has E[eᴴe] = σ²I + C. Weights ``[..., B, K, B]`` may broadcast.
+A row e of Δ has E[eᴴe] = σ²I + C. C is kept in blocks, of which a whole matrix is one. Weights
+``[..., B, K, B]`` may broadcast.
 """
 
 import torch
 from torch import Tensor
 
 from torchia.algebra import eigen, linalg
-from torchia.network.csi import CSI, with_band_axis
+from torchia.network import blocks
+from torchia.network.csi import CSI, error_in_blocks, with_band_axis
 from torchia.network.groups import Groups
-from torchia.network.tree import Record, unexpanded
+from torchia.network.tree import Record
 
 LOADING = 1e-7
 """The share of its trace on a sum of covariances, which outweighs a negative rounding error."""
@@ -17,14 +19,20 @@ ROWS = 8
 
 
 def is_white(csi: CSI) -> bool:
-    return csi.error_covariance is None
+    return csi.error_covariance is None and csi.error_blocks is None
 
 
 def variance(csi: CSI) -> Tensor:
     """The mean variance of each link's entries, ``[..., B, K, B]``."""
     if is_white(csi):
         return csi.error_variance
-    return csi.error_variance + _gain(csi) * linalg.diagonal(_covariance(csi)).mean(-1)
+    return csi.error_variance + _gain(csi) * linalg.diagonal(_covariance(csi)).mean((-2, -1))
+
+
+def own_variances(csi: CSI) -> Tensor:
+    """The variance at each antenna of each user's own link, ``[..., B, K, M]``."""
+    gain, white = (of_own_links(x)[..., None] for x in (_gain(csi), csi.error_variance))
+    return white + gain * linalg.diagonal(_own_covariance(csi)).flatten(-2)
 
 
 def power(csi: CSI, beams: Tensor) -> Tensor:
@@ -33,7 +41,8 @@ def power(csi: CSI, beams: Tensor) -> Tensor:
     if is_white(csi):
         return white
     columns = beams.movedim(-3, -2).flatten(-2)
-    each = (_for_a_band if csi.band else _directly)(_covariance(csi), columns).clamp(min=0)
+    directly = not csi.band and csi.error_blocks is None
+    each = (_directly if directly else _by_outer_products)(_covariance(csi), columns).clamp(min=0)
     return white + (_gain(csi)[..., None] * each).flatten(-2)
 
 
@@ -41,21 +50,30 @@ landed = power
 
 
 def _directly(covariance: Tensor, columns: Tensor) -> Tensor:
-    through = torch.einsum("...bkcmp,...cps->...bkcms", covariance, columns)
-    return (columns.conj()[..., None, None, :, :, :] * through).real.sum(-2)
+    return (columns.conj()[..., None, None, :, :, :] * _through(covariance, columns)).real.sum(-2)
 
 
-def _for_a_band(covariance: Tensor, columns: Tensor) -> Tensor:
+def _through(covariance: Tensor, columns: Tensor) -> Tensor:
+    """CW for each link, ``[..., B, K, B, M, Kd]``."""
+    columns = columns.unflatten(-2, covariance.shape[-3:-1])
+    return torch.einsum("...bkclmp,...clps->...bkclms", covariance, columns).flatten(-3, -2)
+
+
+def _by_outer_products(covariance: Tensor, columns: Tensor) -> Tensor:
     """wᴴCw = Σ (Re C + Im C)∘(Re wwᴴ + Im wwᴴ), in a quarter of the multiplications.
 
     All subbands share the first factor. The second is made a few rows at a time, to stay in cache.
     """
-    x, y = (part.mT[..., None] for part in torch.view_as_real(columns.resolve_conj()).unbind(-1))
-    less, more, parts = (x - y).mT, (x + y).mT, []
-    for rows in zip(*(part.split(ROWS, -2) for part in (_packed(covariance), x, y)), strict=True):
-        outer = torch.addcmul(rows[1] * less, rows[2], more)
-        parts.append(torch.einsum("...bkcmp,...csmp->...bkcs", rows[0], outer))
-    return sum(parts[1:], parts[0])
+    # The access points come last, since a block's few antennas would not fill a vector register.
+    parts = torch.view_as_real(columns.resolve_conj()).unflatten(-3, covariance.shape[-3:-1])
+    x, y = (part.transpose(-3, -1).contiguous() for part in parts.unbind(-1))
+    less, more = (x - y).unsqueeze(-3), (x + y).unsqueeze(-3)
+    factors = (_packed(covariance).movedim(-3, -1), x.unsqueeze(-2), y.unsqueeze(-2))
+    sums = []
+    for packed, *rows in zip(*(part.split(ROWS, -3) for part in factors), strict=True):
+        outer = torch.addcmul(rows[0] * less, rows[1], more)
+        sums.append(torch.einsum("...bkcn,...csn->...bkcs", packed.flatten(-3), outer.flatten(-3)))
+    return sum(sums[1:], sums[0])
 
 
 def _packed(hermitian: Tensor) -> Tensor:
@@ -67,7 +85,7 @@ def _packed(hermitian: Tensor) -> Tensor:
 def between(csi: CSI, beams: Tensor) -> Tensor:
     """WᴴE[eᴴe]W for each link, with W its station's beams, ``[..., B, K, B, Kd, Kd]``."""
     columns = beams.movedim(-3, -2).flatten(-2)
-    through = torch.einsum("...bkcmp,...cps->...bkcms", _covariance(csi), columns)
+    through = _through(_covariance(csi), columns)
     columns = columns[..., None, None, :, :, :]
     gain, white = (x[..., None, None] for x in (_gain(csi), csi.error_variance))
     return columns.mH @ (gain * through + white * columns)
@@ -93,17 +111,22 @@ def add_covariances(
     """
     if is_white(csi):
         return matrix
+    total = blocks.dense(weighted_sum(csi, weight, group_size))
+    return matrix + (total if basis is None else basis.mH @ total @ basis)
+
+
+def weighted_sum(csi: CSI, weight: Tensor, group_size: int = 1) -> Tensor:
+    """Σ weight·C over the users, ``[..., B, L, A, A]``, where there is a covariance."""
     weight = Groups(csi, group_size).mean(weight * _gain(csi))
     if csi.band:  # Packing costs once, and halves each subband's sum.
-        half = torch.einsum("...bkc,...bkcmp->...cmp", weight / 2, _packed(_covariance(csi)))
+        half = torch.einsum("...bkc,...bkclmp->...clmp", weight / 2, _packed(_covariance(csi)))
         total, trace = torch.complex(half + half.mT, half - half.mT), 2 * linalg.trace(half)
     else:
         parts = torch.view_as_real(_covariance(csi).resolve_conj())
-        total = torch.einsum("...bkc,...bkcmpr->...cmpr", weight, parts)
+        total = torch.einsum("...bkc,...bkclmpr->...clmpr", weight, parts)
         total = torch.view_as_complex(total.contiguous())
         trace = linalg.trace(total)
-    total = linalg.add_identity(total, LOADING * trace.abs())
-    return matrix + (total if basis is None else basis.mH @ total @ basis)
+    return linalg.add_identity(total, LOADING * trace.abs())
 
 
 def add_to_own(matrix: Tensor, csi: CSI, weight: float, basis: Tensor | None) -> Tensor:
@@ -111,14 +134,16 @@ def add_to_own(matrix: Tensor, csi: CSI, weight: float, basis: Tensor | None) ->
     matrix = linalg.add_identity(matrix, weight * of_own_links(csi.error_variance))
     if is_white(csi):
         return matrix
-    own = _own_covariance(csi)
+    own = blocks.dense(_own_covariance(csi))
     own = own if basis is None else basis.mH[..., None, :, :] @ own @ basis[..., None, :, :]
     return matrix + weight * of_own_links(_gain(csi))[..., None, None] * own
 
 
 def through_own(csi: CSI, beams: Tensor) -> Tensor:
     """E[eᴴe]·w of each beam's own link, ``[..., B, K, M, d]``, where there is a covariance."""
-    through = torch.einsum("...bkmp,...bkps->...bkms", _own_covariance(csi), beams)
+    own = _own_covariance(csi)
+    parts = beams.unflatten(-2, own.shape[-3:-1])
+    through = torch.einsum("...bklmp,...bklps->...bklms", own, parts).flatten(-3, -2)
     gain, white = (of_own_links(x)[..., None, None] for x in (_gain(csi), csi.error_variance))
     return gain * through + white * beams
 
@@ -136,7 +161,7 @@ def scaled(csi: CSI, gain: Tensor) -> CSI:
         "error_variance": csi.error_variance * each,
     }
     if csi.covariance is not None:
-        changes["covariance"] = csi.covariance * gain[..., None, None]
+        changes["covariance"] = blocks.times(csi.covariance, gain, csi.h.shape[-1])
     if not is_white(csi):
         changes["_error_gain"] = _gain(csi) * each
     return Record.replace(csi, **changes)
@@ -157,7 +182,8 @@ def draw(csi: CSI, generator: torch.Generator) -> Tensor:
         return truth
     values, vectors = eigen.eigh(_covariance(csi))
     root = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mH
-    coloured = torch.einsum("...nm,...mp->...np", white(), root)
+    parts = white().unflatten(-1, root.shape[-3:-1])
+    coloured = torch.einsum("...nlm,...lmp->...nlp", parts, root).flatten(-2)
     return truth + _gain(csi).sqrt()[..., None, None] * coloured
 
 
@@ -166,12 +192,13 @@ def _covariance(csi: CSI) -> Tensor:
 
     ``einsum`` makes one product of such an axis, where ``@`` would copy C along it.
     """
-    assert csi.error_covariance is not None
-    return with_band_axis(csi, unexpanded(csi.error_covariance, len(csi.batch_shape)))
+    matrices = error_in_blocks(csi)
+    assert matrices is not None
+    return with_band_axis(csi, matrices)
 
 
 def _own_covariance(csi: CSI) -> Tensor:
-    return _covariance(csi).diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
+    return _covariance(csi).diagonal(dim1=-6, dim2=-4).movedim(-1, -5)
 
 
 def _gain(csi: CSI) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, linalg
-from torchia.network import error, links
+from torchia.network import blocks, error, links
 from torchia.network.csi import CSI, live_antennas, without_band_axis
 from torchia.network.groups import Groups
 from torchia.network.records import Design, State, state_of, stream_count, stream_mean
@@ -56,7 +56,7 @@ def statistical_matrix(csi: CSI, design: Design, *, priced: bool) -> Tensor:
             "a statistical outer stage needs CSI(h, covariance=...), or an array named covariance "
             "in the channel's file"
         )
-    covariance, state = csi.covariance, state_of(design)
+    covariance, state = blocks.dense(blocks.of(csi.covariance, csi.h.shape[-1])), state_of(design)
     if csi.antennas is not None:
         live = live_antennas(csi)[..., None, None, :, :]
         covariance = covariance * live[..., None] * live[..., None, :]
