@@ -230,6 +230,7 @@ def test_snapshots_are_drawn_on_the_host_whatever_the_device(seeded):
 
 
 def test_more_processes_than_gpus_share_them(monkeypatch):
+    monkeypatch.setattr("torchia.experiments.devices.fault_of", lambda _: None)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     chosen = []
     for rank in range(5):
@@ -241,12 +242,26 @@ def test_more_processes_than_gpus_share_them(monkeypatch):
 
 
 def test_auto_picks_cuda_and_never_mps(monkeypatch):
+    monkeypatch.setattr("torchia.experiments.devices.fault_of", lambda _: None)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     assert choose_device("auto").type == "cpu"
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     assert choose_device("auto").type == "cuda"
+
+
+def test_a_gpu_that_pytorch_cannot_run_on_is_passed_over_with_the_cause(monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("CUDA error: no kernel image is available\nCompile with DSA")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", fail)
+    with pytest.warns(UserWarning, match="the CPU is used.*no kernel image"):
+        assert choose_device("auto").type == "cpu"
+    with pytest.raises(ValueError, match=r"cannot be used.*no kernel image"):
+        choose_device("cuda")
 
 
 @for_cuda

@@ -6,8 +6,9 @@ import lightning
 import pytest
 import torch
 from helpers import python
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from torchia.training import cluster
+from torchia.training import PipelineModule, cluster
 
 
 def state(path):
@@ -53,6 +54,7 @@ def test_a_slurm_job_resumes_its_own_requeue_checkpoint_alone(train, tmp_path, m
 @pytest.mark.parametrize("launched", [False, True])
 def test_processes_share_the_gpus_when_there_are_more_of_them(launched, monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr("torchia.experiments.devices.fault_of", lambda _: None)
     if launched:
         monkeypatch.setenv("LOCAL_WORLD_SIZE", "3")
     settings = cluster.placement("auto", "auto" if launched else 3, "ddp")
@@ -67,3 +69,11 @@ def test_one_more_process_than_gpus_trains(train):
     flags = [f"--trainer.devices={torch.cuda.device_count() + 1}", "--trainer.accelerator=auto"]
     python("-m", "torchia", "train", "--config=tiny.yaml", *flags)
     assert state("runs/version_0/last.ckpt")[1].any()
+
+
+def test_a_trainer_that_chose_mps_is_told_what_to_pass():
+    module = PipelineModule(rounds=1)
+    strategy = SingleDeviceStrategy("mps")
+    module.trainer = lightning.Trainer(strategy=strategy, accelerator="cpu", logger=False)
+    with pytest.raises(ValueError, match=r'MPS.*accelerator="cpu"'):
+        module.setup("fit")

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,22 +11,49 @@ import torch.distributed as dist
 
 
 def choose_device(name: str) -> torch.device:
-    """``auto`` is CUDA if there is one. It is never MPS, which lacks complex linear algebra.
+    """``auto`` is CUDA if that works. It is never MPS, which lacks complex linear algebra.
 
     Without an index, a node's processes take its GPUs in turn, and share them if they are more.
     """
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        name = "cuda" if torch.cuda.is_available() and cuda_works() else "cpu"
     kind, _, index = name.partition(":")
     if kind not in ("cpu", "cuda") or not (index.isdigit() or name == kind):
         raise ValueError(f"unknown device {name!r}: choose from auto, cpu, cuda, cuda:N")
     if kind == "cpu":
         return torch.device("cpu")
     count = torch.cuda.device_count()
-    number = int(index) if index else int(os.environ.get("LOCAL_RANK", "0")) % max(count, 1)
+    number = int(index) if index else _own_gpu()
     if number >= count:
         raise ValueError(f"device {name!r} is not available: PyTorch sees {count} CUDA devices")
+    if fault := fault_of(number):
+        raise ValueError(f"device {name!r} cannot be used: {fault}")
     return torch.device("cuda", number)
+
+
+def cuda_works() -> bool:
+    """Whether this process's GPU can be used. A warning tells why not."""
+    if fault := fault_of(_own_gpu()):
+        warnings.warn(f"the CPU is used, since {fault}", stacklevel=2)
+    return not fault
+
+
+def fault_of(gpu: int) -> str | None:
+    """PyTorch also lists a GPU that is full, or that its build has no kernels for."""
+    try:
+        torch.ones(1, dtype=torch.complex64, device=torch.device("cuda", gpu)).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        cause = str(error).partition("\n")[0]
+        return (
+            f"PyTorch {torch.__version__} cannot compute on cuda:{gpu} ({cause}). If the GPU is "
+            "free, install a build of PyTorch that supports it"
+        )
+    return None
+
+
+def _own_gpu() -> int:
+    rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID", "0")
+    return int(rank) % max(torch.cuda.device_count(), 1)
 
 
 def synchronize(device: torch.device) -> None:

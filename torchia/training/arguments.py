@@ -22,6 +22,14 @@ def require_full_precision(precision: str | int) -> None:
         )
 
 
+def refuse_mps(device_type: str) -> None:
+    if device_type == "mps":
+        raise ValueError(
+            "the Trainer has chosen Apple's MPS, which lacks complex linear algebra: pass "
+            'accelerator="cpu" to it'
+        )
+
+
 def as_module(method: Any) -> nn.Module:
     if not isinstance(method, nn.Module):
         raise TypeError(f"method must be a module that you have built, not {method!r}")

@@ -9,13 +9,15 @@ import torch
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from torchia.experiments.devices import cuda_works
+
 
 def placement(accelerator: Any, devices: Any, strategy: Any) -> dict[str, Any]:
     """The trainer's settings that must change for the devices of this node."""
     gpus = torch.cuda.device_count() if accelerator in ("auto", "gpu", "cuda") else 0
     changes: dict[str, Any] = {}
-    if accelerator == "auto" and not gpus:
-        changes["accelerator"] = "cpu"  # MPS lacks complex linear algebra.
+    if accelerator == "auto" and not (gpus and cuda_works()):
+        changes["accelerator"], gpus = "cpu", 0  # MPS lacks complex linear algebra.
     if devices == "auto" and (launched := _launched_on_this_node()) > 1:
         changes["devices"] = devices = launched
     processes = int(devices) if str(devices).isdigit() else 0

@@ -30,6 +30,7 @@ from torchia.training.arguments import (
     as_module,
     check_round_weights,
     freeze_parts,
+    refuse_mps,
     require_full_precision,
     warn_of_long_steps,
 )
@@ -208,6 +209,7 @@ class PipelineModule(lightning.LightningModule):
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)
+        refuse_mps(self.trainer.strategy.root_device.type)
         self._reference_scores = {}
         if self.pipeline is not self._references.methods["learned"]:
             self._references = self._references.around(self.pipeline)
