@@ -23,6 +23,8 @@ USER_ERRORS = (ValueError, TypeError, OSError, ArithmeticError, MemoryError, arg
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its status. Set TORCHIA_DEBUG=1 to see tracebacks."""
+    if arguments is None and sys.getfilesystemencoding() == "ascii":  # It cannot spell all paths.
+        os.execv(sys.executable, [sys.executable, "-X", "utf8", "-m", "torchia", *sys.argv[1:]])
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Help and labels are not all ASCII.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -4,12 +4,13 @@ import warnings
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from torchia import checks
 from torchia.estimation import front_ends
 from torchia.estimation.observing import completed
+from torchia.estimation.pilots import sharing
 from torchia.experiments.chunks import networks_at_once
 from torchia.files import descriptions, pipelines
 from torchia.files.layout import Channels
@@ -63,6 +64,8 @@ def seen_through(front_end: nn.Module, pilots: Channels, device: torch.device) -
     series = csi[None] if time_axis is None else _moved(csi, time_axis, 0)
     times, *batch = series.batch_shape
     series = rebatch(series, series.batch_shape, (times, csi.batch_shape.numel() // times))
+    if csi.covariance is None and front_ends.takes_covariance(front_end):
+        series = series.replace(covariance=_measured_covariance(series, front_end))
     length = min(times, front_ends.sounding_of(front_end).past_slots)
     shape, windows = csi.h.shape[-5:], times - length + 1
     covariances = series.batch_shape[1] * windows * shape[:3].numel() * shape[-1] ** 2
@@ -80,6 +83,25 @@ def seen_through(front_end: nn.Module, pilots: Channels, device: torch.device) -
         return Channels(known[0], user_index, None)
     user_index = user_index.narrow(time_axis, length - 1, windows)
     return Channels(_moved(known, 0, time_axis), user_index, time_axis)
+
+
+def _measured_covariance(series: CSI, front_end: nn.Module) -> Tensor:
+    """Each link's E[HᴴH], from the noisy pilots of all the slots in ``[time, network]``."""
+    h, noise = (x if series.band else x.unsqueeze(2) for x in (series.h, series.error_variance))
+    reuse = front_ends.sounding_of(front_end).reuse
+    if reuse is not None and (sharing(reuse, h).real.sum(-1) > 1).any():
+        raise ValueError(
+            f"{type(front_end).__name__} tells users who share a pilot apart by their covariances: "
+            "store them as an array covariance beside the channel, or set its reuse to null"
+        )
+    receive, transmit = h.shape[-2:]
+    heard = h.any(-1).sum((0, 2, -1))[..., None]  # A lost pilot is no sample.
+    values, vectors = torch.linalg.eigh(torch.einsum("tif...nm,tif...nk->i...mk", h.conj(), h))
+    values, noise = values / heard.clamp(min=1), noise.mean((0, 2))[..., None]
+    # Sampling spreads the noise's eigenvalues this far, so a weaker signal could hide among them.
+    hidden = noise * (transmit / heard.clamp(min=1)).sqrt()
+    values = receive * (values - noise).maximum(hidden) * (heard > 0)
+    return (vectors * values[..., None, :]) @ vectors.mH
 
 
 def _known(front_end: nn.Module, window: CSI) -> CSI:

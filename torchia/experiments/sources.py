@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,14 +11,15 @@ from torch import Tensor, nn
 
 from torchia.channels import Draw
 from torchia.channels.recorded import as_trajectories, find_drops, replay, sample_drops
-from torchia.estimation.front_ends import for_evaluation
-from torchia.estimation.observing import lead_of, observe
+from torchia.estimation.front_ends import for_evaluation, takes_covariance
+from torchia.estimation.observing import COVARIANCE_SLOTS, lead_of, observe
 from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.options import with_antennas
 from torchia.experiments.plan import FILE_SETTINGS, Sweep
+from torchia.files.layout import Channels
 from torchia.metrics import dbm_to_watts
-from torchia.network.records import CSI
-from torchia.network.tree import joined
+from torchia.network.csi import CSI
+from torchia.network.tree import joined, rebatch
 from torchia.seeding import generator_for
 
 
@@ -46,7 +48,7 @@ class Source:
         else:
             key = repr([getattr(sweep, name) for name in FILE_SETTINGS if name != "error"])
             if key not in files:
-                files[key] = _read(sweep, sweep.file)
+                files[key] = _read(sweep, sweep.file, front_ends)
             self.recording = files[key]
             self.shape, self.subbands = self.recording.csi.h.shape[-5:], self.recording.csi.subbands
         recorded = self.recording and self.recording.csi
@@ -113,9 +115,29 @@ class Source:
         return observe(front_end, draws, pilot_power=power, seed=seed, start=self.lead)
 
 
-def _read(sweep: Sweep, path: str) -> Recording:
-    csi, user_index, time_axis = sweep.read(path)
+def _read(sweep: Sweep, path: str, front_ends: Sequence[nn.Module]) -> Recording:
+    channels, leads = sweep.read(path), [*map(lead_of, front_ends), 0]
+    if channels.csi.covariance is None and any(map(takes_covariance, front_ends)):
+        leads.append(min(COVARIANCE_SLOTS, channels.csi.batch_shape.numel() // 4))
+    csi, user_index, time_axis = cut_if_alone(channels, sweep.slots + max(leads), path)
     trajectories = as_trajectories(csi, time_axis, sweep.slots, path)
     seats = user_index if time_axis is None else user_index.select(time_axis, 0)
     sample = sample_drops(find_drops(csi, time_axis), sweep.draws, generator_for(sweep.seed))
     return Recording(trajectories, seats.reshape(-1, *seats.shape[-2:]), sample)
+
+
+def cut_if_alone(channels: Channels, length: int, source: str) -> Channels:
+    """A single recording over time, in pieces of ``length`` slots that serve as realisations."""
+    csi, user_index, time_axis = channels
+    if time_axis is None or (times := csi.batch_shape[time_axis]) < csi.batch_shape.numel():
+        return channels
+    if (count := times // length) < 2:
+        raise ValueError(
+            f"{source} is one recording of {times} slots, but two pieces of {length} are needed: "
+            "lower slots, or the front end's past_slots"
+        )
+    message = f"{source} is one recording, so it is cut into {count} pieces of {length} slots"
+    warnings.warn(message, stacklevel=1)
+    csi, user_index = rebatch((csi, user_index), csi.batch_shape, [times])
+    whole = (csi[: count * length], user_index[: count * length])
+    return Channels(*rebatch(whole, [count * length], [count, length]), 1)

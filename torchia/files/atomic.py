@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import re
+import sys
 import unicodedata
 import uuid
 from collections.abc import Iterator
@@ -34,6 +35,8 @@ def write_text(path: str | Path, text: str) -> None:
 
 def safe_name(label: str) -> str:
     """A label as one harmless part of a path. Letters and digits of any script stay."""
+    encoding = sys.getfilesystemencoding()  # Unless the locale cannot spell them.
+    label = label.encode(encoding, "replace").decode(encoding)
     kept = (x if x in "_-" or unicodedata.category(x)[0] in "LMN" else " " for x in label)
     return re.sub(" +", "_", "".join(kept)).strip("_-")[:60] or "run"
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.checks import TensorLike
 from torchia.files import axes as named
-from torchia.files import layout
+from torchia.files import layout, missing
 from torchia.files.arrays import Arrays, Paths
 from torchia.files.beside import Beside
 from torchia.files.choice import choose_channel
@@ -146,6 +146,8 @@ def _read(
         options = replace(options, axes=" ".join([*leading, *layout.BAND_AXES]))
     names, shape = _resolve(entry, options, what)
     h = arrays.load(key, entry)
+    if (gaps := missing.unmeasured(h.reshape(shape), names)) is not None:
+        h = h.masked_fill(gaps := gaps.expand(shape).reshape(h.shape), 0)
     checks.require_finite(h, what)
     h, kept = named.join_parts(h.reshape(shape), names)
 
@@ -167,6 +169,8 @@ def _read(
         covariance=beside.covariance(),
         antennas=beside.antennas(),
     )
+    if gaps is not None:
+        channels = missing.without_empty_items(channels, int(gaps.sum()) / gaps.numel(), what)
     channels.csi.check()
 
     axes = " ".join((options.axes or " ".join(names)).split())

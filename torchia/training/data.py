@@ -12,6 +12,7 @@ from torchia.channels import Draw
 from torchia.channels.recorded import as_trajectories, find_drops, replay, split_drops
 from torchia.channels.scenario import on_cpu
 from torchia.estimation.observing import lead_of
+from torchia.experiments.sources import cut_if_alone
 from torchia.seeding import generator_for
 from torchia.training.tasks import Batch, Task, draw_error, simulate
 
@@ -93,7 +94,9 @@ class _File:
     """A task's recorded networks, split so that no drop serves both training and validation."""
 
     def __init__(self, task: Task, path: str) -> None:
-        csi, _, time_axis = task.read(path)
+        channels = task.read(path)
+        length = max(task.slots, int(HELD_OUT * channels.csi.batch_shape.numel()))
+        csi, _, time_axis = cut_if_alone(channels, length, path)
         self.task, self.csi = task, as_trajectories(csi, time_axis, task.slots, path)
         self.training, self.validation = split_drops(find_drops(csi, time_axis), HELD_OUT)
 

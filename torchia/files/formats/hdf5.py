@@ -17,6 +17,7 @@ from torchia.files.formats.tree import (
     cells,
     in_memory,
     is_numeric,
+    records,
     struct_array,
     unpacked,
 )
@@ -60,8 +61,12 @@ class _Walk:
         return found
 
     def _array(self, item: Any, reverse: bool) -> Node:
-        if not isinstance(item, h5py.Dataset) or item.shape is None or not is_numeric(item.dtype):
+        if not isinstance(item, h5py.Dataset) or item.shape is None:
             return None
+        if isinstance(h5py.check_vlen_dtype(item.dtype), np.dtype):  # Rows of their own lengths.
+            return in_memory(item[()])
+        if not is_numeric(item.dtype):
+            return records(item.shape, item.dtype, functools.partial(_fetch, self.path, item.name))
         if item.nbytes <= SMALL_BYTES:
             values = unpacked(np.asarray(item[()]), item.attrs)
             return in_memory(values.T if reverse else values, reverse)
@@ -120,7 +125,7 @@ def _sparse(data: Any, rows: Any, starts: Any, height: Any) -> Node:
     return in_memory(matrix, matlab=True)
 
 
-def _fetch(path: Path, name: str, reverse: bool) -> np.ndarray:
+def _fetch(path: Path, name: str, reverse: bool = False) -> np.ndarray:
     with h5py.File(path, "r") as file:
         values = unpacked(file[name][()], file[name].attrs)
     return values.T if reverse else values

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.files.formats import pickles
-from torchia.files.formats.tree import Entry, Node, attributes, in_memory, is_numeric, unpacked
+from torchia.files.formats.tree import Entry, Node, attributes, in_memory, records, unpacked
 
 
 def npy(path: Path) -> Node:
@@ -42,21 +42,7 @@ def _numpy(file: IO[bytes], fetch: Callable[[], np.ndarray]) -> Node:
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
     else:
         shape, _, dtype = np.lib.format.read_array_header_2_0(file)
-    if is_numeric(dtype):
-        return Entry(shape, dtype.itemsize, fetch)
-    if dtype.hasobject:
-        return in_memory(pickles.load(file.read()))
-    return {
-        name: Entry(
-            (*shape, *dtype[name].shape), dtype.itemsize, functools.partial(_field, fetch, name)
-        )
-        for name in dtype.names or ()
-        if is_numeric(dtype[name].base)
-    }
-
-
-def _field(fetch: Callable[[], np.ndarray], name: str) -> np.ndarray:
-    return fetch()[name].copy()
+    return in_memory(pickles.load(file.read())) if dtype.hasobject else records(shape, dtype, fetch)
 
 
 def pickled(path: Path) -> Node:

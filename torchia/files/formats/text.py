@@ -4,8 +4,12 @@ import codecs
 import collections
 import csv
 import io
+import itertools
+import math
+import operator
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -62,7 +66,9 @@ def table(path: Path) -> Node:
     start += _numbers_the_columns(rows[start][1], rows[start + 1 :])
     header, rows = rows[start - 1][1] if start else None, rows[start:]
 
-    columns = _columns_of_numbers(header, [cells for _, cells in rows], path)
+    indices, order = _long_form(header, [cells for _, cells in rows], path)
+    rows = [rows[index] for index in order]
+    columns = _columns_of_numbers(header, [cells for _, cells in rows], indices, path)
     values = np.empty((len(rows), len(columns)), complex)
     for row, (line, cells) in zip(values, rows, strict=True):
         for place, column in enumerate(columns):
@@ -125,13 +131,43 @@ def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
     return not is_whole and bool(counted) and _counts(counted) and (has_corner or cells[0] == "0")
 
 
-def _columns_of_numbers(header: list[str] | None, rows: list[list[str]], path: Path) -> list[int]:
+def _long_form(
+    header: list[str] | None, rows: list[list[str]], path: Path
+) -> tuple[list[int], Sequence[int]]:
+    """Any columns of indices that give each entry a row, and the order to read the rows in."""
+    cells, names = list(zip(*rows, strict=True)), header or [""] * len(rows[0])
+    indices = [x for x, column in enumerate(cells) if all(map(WHOLE.fullmatch, column))]
+    if len(indices) == len(cells):  # Captures hold whole numbers.
+        indices = [x for x in indices if names[x] and not PART.fullmatch(names[x])]
+    indices = [x for x in indices if len(set(cells[x])) < len(rows)]
+    sizes = {x: len(set(cells[x])) for x in indices}
+    places = {tuple(row[x] for x in indices) for row in rows}
+    is_grid = len(places) == len(rows) == math.prod(sizes.values())
+    if not (is_grid and 1 < len(indices) < len(cells)):
+        return [], range(len(rows))
+    changes = {x: sum(map(operator.ne, cells[x], cells[x][1:])) for x in indices}
+    loops = sorted(indices, key=changes.__getitem__)
+    order: Sequence[int] = range(len(rows))
+    nested = itertools.product(*(dict.fromkeys(cells[x]) for x in loops))
+    if list(nested) != list(zip(*(cells[x] for x in loops), strict=True)):
+        loops, numbers = indices, [[np.real(_number(row[x])) for x in indices] for row in rows]
+        order = sorted(order, key=numbers.__getitem__)
+    axes = ", ".join(f"{names[x][:40] or f'column {x + 1}'} ({sizes[x]})" for x in loops)
+    message = f"{path} has a row for each entry. From the slowest, its rows are read by {axes}"
+    warnings.warn(message, stacklevel=2)
+    return indices, order
+
+
+def _columns_of_numbers(
+    header: list[str] | None, rows: list[list[str]], indices: list[int], path: Path
+) -> list[int]:
     """All but the empty ones, those of words, and those that label the rows with numbers."""
     cells = [list(column) for column in zip(*rows, strict=True)]
     columns = [
         index
         for index, column in enumerate(cells)
-        if not all(WORD.match(cell) and _number(cell) is None for cell in column if cell)
+        if index not in indices
+        and not all(WORD.match(cell) and _number(cell) is None for cell in column if cell)
     ]
     if header is None:
         return _without_labels({index: ("", cells[index]) for index in columns}, path)
@@ -180,6 +216,7 @@ def _without_labels(columns: dict[int, tuple[str, list[str]]], path: Path) -> li
     stems = {index: _stem(name) for index, (name, _) in columns.items()}
     shares = collections.Counter(stems.values())
     has_series = any(stem and count > 1 for stem, count in shares.items())
+    has_series |= sum(bool(PART.fullmatch(stem)) for stem in stems.values()) == 2
     real = [x for x, (_, cells) in columns.items() if not re.search("[ij]", "".join(cells), re.I)]
     whole = [x for x in real if all(WHOLE.fullmatch(cell) for cell in columns[x][1])]
     odd = real if len(real) < len(columns) else whole

@@ -81,6 +81,18 @@ def in_memory(value: Any, matlab: bool = False) -> Node:
     return cells(items(value), value.shape) if value.dtype.hasobject else None
 
 
+def records(shape: tuple[int, ...], dtype: np.dtype, fetch: Callable[[], np.ndarray]) -> Node:
+    """An array that is not loaded yet. If it is a table of records, each field is an array."""
+    shape, dtype = (*shape, *dtype.shape), dtype.base
+    if is_numeric(dtype):
+        return Entry(shape, dtype.itemsize, fetch)
+
+    def field(name: str) -> Node:
+        return records(shape, dtype[name], lambda: fetch()[name].copy())
+
+    return {name: field(name) for name in dtype.names or ()} or None
+
+
 def attributes(marks: Mapping[str, Any]) -> dict[str, Node]:
     """Those that tell of the noise or the error. No other may pass for the channel."""
     names = [name for name in marks if name.lower().startswith(("noise", "error_"))]
