@@ -86,6 +86,18 @@ def test_a_stored_sweep_with_ratios_and_draws_resumes(cli):
             assert new == pytest.approx(old)
 
 
+def test_a_stored_sweep_resumes_only_on_the_channels_that_it_ran_on(cli, no_plots):
+    folder = STORED.with_name("v4") / "sweep"
+    shutil.copytree(folder, "run", ignore=shutil.ignore_patterns("results.csv"))
+    shutil.copy(folder / "h.npy", "h.npy")
+    assert cli("sweep", "--resume=run")[0] == 0
+    [new], [old] = read_results("run/results.csv"), read_results(folder / "results.csv")
+    assert new == pytest.approx(old)
+    np.save("h.npy", np.load("h.npy")[::-1])
+    status, printed = cli("sweep", "--resume=run")
+    assert status == 1 and "file of channels or of weights has changed" in printed
+
+
 def test_a_stored_sweep_reads_and_resumes(cli):
     shutil.copytree(STORED / "sweep", "run")
     os.remove("run/results.csv")

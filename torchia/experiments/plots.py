@@ -9,24 +9,48 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 from torch.utils.tensorboard import SummaryWriter
 
 from torchia.experiments.figures_of_merit import FIGURES
-from torchia.experiments.plan import Contender, Sweep
+from torchia.experiments.plan import Sweep
 from torchia.experiments.tables import Row
 from torchia.experiments.tally import DISTRIBUTION, LEVELS, Tally
 from torchia.files.atomic import replacing, safe_name
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers; markers do so in grey.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#000000", "#56B4E9", "#888888")
-MARKERS = "os^vDPX*<"
+# Okabe and Ito's colours and then Tol's, which stay apart for colour-blind readers.
+COLOURS = {
+    "priced": "#0072B2",
+    "learned": "#009E73",
+    "paper": "#CC79A7",
+    "wmmse": "#D55E00",
+    "hybrid_wmmse": "#882255",
+    "mmse": "#000000",
+    "rzf": "#888888",
+    "zf": "#56B4E9",
+    "mrt": "#8C510A",
+    "chen_lau": "#E69F00",
+    "trace_quotient": "#332288",
+    "min_leakage": "#999933",
+    "max_sinr": "#44AA99",
+    "min_mse": "#DDCC77",
+}
+OWN_COLOURS = ("#AA4499", "#EE3377", "#117733", "#6699CC", "#663333")
+VARIANTS = (("-", 0.0), ("--", 0.35), ("-.", -0.45), (":", 0.0), ("-", 0.55), ("--", -0.7))
+"""The dashes of a method's curves, and how far its colour moves towards white or black."""
+MARKERS = "os^vDp<>h"
 SHADE: Any = {"alpha": 0.18, "linewidth": 0}
+LEGEND: Any = {"loc": "outside lower center", "frameon": False, "handlelength": 3.2}
 MOST_COLUMNS = 3
 STYLE: Any = {
     "font.size": 9,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 4,
+    "markers.fillstyle": "none",
+    "lines.markeredgewidth": 0.9,
     "pdf.fonttype": 42,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -57,27 +81,41 @@ SETTING_TITLES = {
 
 def write_plots(sweep: Sweep, rows: list[Row], path: Path, relative: bool = False) -> None:
     """A row of plots for each metric and a column for each panel, with the intervals shaded."""
+    _write_grid(sweep, rows, path, sweep.metrics, relative=relative)
+
+
+def write_against_time(sweep: Sweep, rows: list[Row], path: Path) -> None:
+    """Each other metric against the time that a method took for it."""
+    _write_grid(sweep, rows, path, [x for x in sweep.metrics if x != "time"], by_time=True)
+
+
+def _write_grid(
+    sweep: Sweep,
+    rows: list[Row],
+    path: Path,
+    metrics: list[str],
+    relative: bool = False,
+    by_time: bool = False,
+) -> None:
     with matplotlib.rc_context(STYLE):
         panels: list[float | None] = [*sweep.panel_values] or [None]
-        cells = itertools.product(sweep.metrics, panels)
-        shape = (len(sweep.metrics), len(panels))
+        shape = (len(metrics), len(panels))
         if not sweep.panel_values:
-            lines_of_plots = math.ceil(len(sweep.metrics) / MOST_COLUMNS)
-            shape = (lines_of_plots, math.ceil(len(sweep.metrics) / lines_of_plots))
+            lines_of_plots = math.ceil(len(metrics) / MOST_COLUMNS)
+            shape = (lines_of_plots, math.ceil(len(metrics) / lines_of_plots))
         figure = _figure(shape)
         grid = figure.subplots(
             *shape, sharey="row" if sweep.panel_values else "none", squeeze=False
         ).flat
-        for (metric, panel), axes in zip(cells, grid, strict=False):
-            shown = [row for row in rows if (row.metric, row.panel_value) == (metric, panel)]
-            lines = _draw(axes, sweep, shown)
+        for (metric, panel), axes in zip(itertools.product(metrics, panels), grid, strict=False):
+            _draw(axes, sweep, [row for row in rows if row.panel_value == panel], metric, by_time)
             title = FIGURES[metric].name + ", ratio" if relative else FIGURES[metric].title
             axes.set(ylabel=title, yscale="log" if metric == "time" else "linear")
             if panel is not None:
                 axes.set_title(f"{_title(str(sweep.panel_setting))}: {panel:g}", fontsize=9)
         for unused in grid:
             unused.remove()
-        _save(figure, sweep, lines, shape[1], path)
+        _save(figure, sweep, shape[1], path)
 
 
 def write_distribution(sweep: Sweep, tally: Tally, folder: Path) -> None:
@@ -88,11 +126,10 @@ def write_distribution(sweep: Sweep, tally: Tally, folder: Path) -> None:
         figure = _figure(shape)
         rate = "long-term throughput" if "throughput" in sweep.metrics else "rate"
         for p, point in enumerate(sweep.points):
-            axes, lines, widest = figure.add_subplot(*shape, p + 1), [], 0.0
-            for index, contender in enumerate(sweep.contenders):
+            axes, widest = figure.add_subplot(*shape, p + 1), 0.0
+            for index, style in enumerate(_styles(sweep)):
                 share, half, _ = tally.means(p, index, DISTRIBUTION)
-                style = _style(index, contender)
-                lines += axes.plot([0, *LEVELS], [0, *share], markevery=0.15, **style)
+                axes.plot([0, *LEVELS], [0, *share], markevery=0.15, **style)
                 axes.fill_between(LEVELS, share - half, share + half, color=style["color"], **SHADE)
                 widest = max(widest, LEVELS[np.argmax(share >= 0.99 * share[-1])])
             axes.set(
@@ -100,19 +137,22 @@ def write_distribution(sweep: Sweep, tally: Tally, folder: Path) -> None:
             )
             axes.set_ylabel("Share of users below it")
             axes.set_title("; ".join(f"{_title(key)}: {x:g}" for key, x in point.items()), size=9)
-            axes.grid(alpha=0.3)
-        _save(figure, sweep, lines, columns, folder / "distribution")
+        _save(figure, sweep, columns, folder / "distribution")
 
 
 def _figure(shape: tuple[int, int]) -> Figure:
     return Figure(figsize=(max(5, 3.6 * shape[1]), 2.7 * shape[0] + 0.7), layout="constrained")
 
 
-def _save(figure: Figure, sweep: Sweep, lines: list[Line2D], across: int, path: Path) -> None:
+def _save(figure: Figure, sweep: Sweep, across: int, path: Path) -> None:
+    for axes in figure.axes:
+        axes.grid(alpha=0.3)
+        _uncover(axes)
+    lines = [Line2D([], [], **style) for style in _styles(sweep)]
     labels = [x.name if x.math else x.name.replace("$", r"\$") for x in sweep.contenders]
     most = 2 if across == 1 else 3 if len(labels) in (5, 6) else 4
     for columns in range(most, 0, -1):
-        key = figure.legend(lines, labels, loc="outside lower center", ncols=columns, frameon=False)
+        key = figure.legend(lines, labels, ncols=columns, **LEGEND)
         if columns == 1 or key.get_window_extent().width <= figure.bbox.width:
             break
         key.remove()
@@ -121,26 +161,45 @@ def _save(figure: Figure, sweep: Sweep, lines: list[Line2D], across: int, path: 
             figure.savefig(scratch, dpi=200)
 
 
-def _style(index: int, contender: Contender) -> dict[str, Any]:
-    return {
-        "color": COLOURS[index % len(COLOURS)],
-        "marker": MARKERS[index % len(MARKERS)],
-        "linestyle": "-" if contender.robust else "--",
-        "markersize": 4,
-        "linewidth": 1.3,
-    }
+def _styles(sweep: Sweep) -> list[dict[str, Any]]:
+    """A method has one colour in every sweep. Its further curves get shades of it, and dashes."""
+    styles, methods = [], [x.method for x in sweep.contenders]
+    own = (name for name in dict.fromkeys(methods) if name not in COLOURS)
+    colours = COLOURS | dict(zip(own, itertools.cycle(OWN_COLOURS)))
+    for index, method in enumerate(methods):
+        dashes, shade = VARIANTS[methods[:index].count(method) % len(VARIANTS)]
+        colour = (1 - abs(shade)) * np.array(to_rgb(colours[method])) + max(shade, 0)
+        marker = MARKERS[index % len(MARKERS)]
+        styles.append({"color": tuple(colour), "linestyle": dashes, "marker": marker})
+    return styles
 
 
-def _draw(axes: Axes, sweep: Sweep, rows: list[Row]) -> list[Line2D]:
-    lines = []
-    for index, contender in enumerate(sweep.contenders):
-        curve = sorted(
-            (r.value, r.mean, r.ci_low, r.ci_high) for r in rows if r.method == contender.name
-        )
+def _uncover(axes: Axes) -> None:
+    """Widen each curve that later ones lie on, so that it shows around them."""
+    axes.autoscale_view()
+    in_the_frame, heights = axes.transScale + axes.transLimits, []
+    for line in axes.lines:
+        x, y = in_the_frame.transform(line.get_xydata()).T
+        heights.append(np.interp(np.linspace(0, 1, 50), np.sort(x), y[np.argsort(x)]))
+    depth = [0] * len(heights)
+    for low, high in sorted(itertools.combinations(range(len(heights)), 2), reverse=True):
+        if np.mean(abs(heights[low] - heights[high]) < 0.015) > 0.4:
+            depth[low] = max(depth[low], depth[high] + 1)
+    for line, below in zip(axes.lines, depth, strict=True):
+        line.set(linewidth=1.1 + 0.7 * below, markersize=4 + 2.6 * below)
+
+
+def _draw(axes: Axes, sweep: Sweep, rows: list[Row], metric: str, by_time: bool) -> None:
+    for contender, style in zip(sweep.contenders, _styles(sweep), strict=True):
+        own = sorted(row for row in rows if row.method == contender.name)
+        curve = [(r.value, r.mean, r.ci_low, r.ci_high) for r in own if r.metric == metric]
         values, means, lows, highs = zip(*curve, strict=True)
-        style = _style(index, contender)
-        lines += axes.plot(values, means, **style)
-        axes.fill_between(values, lows, highs, color=style["color"], **SHADE)
+        across = [row.mean for row in own if row.metric == "time"] if by_time else values
+        axes.plot(across, means, **style)
+        axes.fill_between(across, lows, highs, color=style["color"], **SHADE)
+    if by_time:
+        axes.set(xscale="log", xlabel=FIGURES["time"].title)
+        return
     if sweep.log_x:
         axes.set_xscale("log")
         axes.set_xticks(sweep.values, [f"{value:g}" for value in sweep.values])
@@ -148,8 +207,6 @@ def _draw(axes: Axes, sweep: Sweep, rows: list[Row]) -> list[Line2D]:
     elif all(isinstance(value, int) for value in sweep.values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 4, 5, 10]))
     axes.set_xlabel(_title(sweep.setting))
-    axes.grid(alpha=0.3)
-    return lines
 
 
 def _title(setting: str) -> str:

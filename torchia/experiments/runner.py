@@ -3,22 +3,27 @@
 import dataclasses
 import inspect
 import itertools
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
-from torch import nn
+from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 from tqdm import tqdm
 
+from torchia import checks
 from torchia.channels import Scenario
 from torchia.estimation import FrontEnd
 from torchia.experiments import devices, latex, plots, tables
 from torchia.experiments.plan import Sweep, warn_of_idle_settings
+from torchia.experiments.sources import Recording
 from torchia.experiments.tally import DISTRIBUTION, Tally
 from torchia.experiments.trials import Trials
 from torchia.files import atomic, configs
+from torchia.network.tree import unexpanded
 from torchia.problem import Limit, Objective
 
 CONFIG, PROGRESS, DRAWS = "config.yaml", "progress.npz", "draws.csv"
@@ -47,9 +52,9 @@ def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
     """
     warn_of_idle_settings(sweep)
     built: dict[str, Any] = {}
-    files: dict[str, Any] = {}
+    files: dict[str, Recording] = {}
     trials = [Trials(sweep, point, built, files) for point in sweep.points]
-    tally = Tally(len(trials), len(sweep.methods), sweep.metrics)
+    tally = Tally(len(trials), len(sweep.methods), sweep.metrics, _checksum(sweep, files))
     with devices.team() as team:
         folder = _open_folder(sweep, resume) if team.leads else Path()
         if team.leads and (folder / PROGRESS).exists():
@@ -79,6 +84,17 @@ def run_sweep(sweep: Sweep, *, resume: str | Path | None = None) -> Path:
     return folder
 
 
+def _checksum(sweep: Sweep, files: dict[str, Recording]) -> int:
+    """Of what the sweep has read from files, which its config knows only by name."""
+    total, stored = 0, (x.options.get("weights") for x in sweep.contenders)
+    for path in (x for x in stored if isinstance(x, str)):
+        total = zlib.crc32(checks.existing_file(path).read_bytes(), total)
+    for tensor in pytree.tree_leaves([x.csi for x in files.values()]):
+        for slot in unexpanded(tensor, tensor.ndim):
+            total = zlib.crc32(slot.contiguous().numpy(force=True), total)
+    return total
+
+
 def _remaining(trials: list[Trials], together: list[int], done: int) -> Iterator[tuple[int, range]]:
     """Each point's chunks after the first ``done`` of all, in the groups that run together."""
     for point, (trial, step) in enumerate(zip(trials, together, strict=True)):
@@ -98,6 +114,8 @@ def _write(sweep: Sweep, tally: Tally, folder: Path) -> None:
         plots.write_plots(sweep, ratios, folder / "relative", relative=True)
     atomic.write_text(folder / "results.tex", latex.as_latex(sweep, rows, ratios))
     plots.write_plots(sweep, rows, folder / "plot")
+    if "time" in sweep.metrics and len(sweep.metrics) > 1:
+        plots.write_against_time(sweep, rows, folder / "against_time")
     plots.write_curves(sweep, rows, folder)
     if DISTRIBUTION in tally.columns:
         plots.write_distribution(sweep, tally, folder)
@@ -139,10 +157,10 @@ def _plain(value: Any, defaults: bool = True, homes: dict[Any, str] = HOMES) -> 
                 module = home if kind.__module__.startswith("torchia.") else kind.__module__
                 return {"class_path": f"{module}.{kind.__qualname__}", "init_args": fields}
         return fields
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic | Tensor):
         return value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _plain(x, homes=homes | {nn.Module: "torchia"}) for key, x in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item, defaults) for item in value]
     return value if isinstance(value, str | int | float | None) else str(value)

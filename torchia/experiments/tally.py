@@ -7,11 +7,12 @@ import numpy as np
 import scipy.stats
 
 from torchia import checks
+from torchia.checks import TensorLike
 from torchia.experiments.figures_of_merit import OF_USERS
 from torchia.files.arrays import Arrays
 from torchia.files.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PAIRED = ("products", "groups", "draws_bytes")
 """What version 1 lacks."""
 DISTRIBUTION = "distribution"
@@ -29,11 +30,13 @@ class Tally:
 
     Each metric has a column. The share of users below each of `LEVELS` may follow. For paired
     intervals, ``products`` sums the products of any two methods' deviations in each metric, and
-    ``groups`` sums the users' distribution over each group of draws.
+    ``groups`` sums the users' distribution over each group of draws. ``inputs`` is a checksum of
+    the channels and weights that the sweep has read.
     """
 
-    def __init__(self, points: int, methods: int, metrics: list[str]) -> None:
+    def __init__(self, points: int, methods: int, metrics: list[str], inputs: int = 0) -> None:
         self.pieces = self.draws_bytes = 0
+        self.inputs = inputs
         self.columns = {name: slice(index, index + 1) for index, name in enumerate(metrics)}
         if any(name in OF_USERS for name in metrics):
             self.columns[DISTRIBUTION] = slice(len(metrics), len(metrics) + len(LEVELS))
@@ -114,6 +117,7 @@ class Tally:
 
     def save(self, path: Path) -> None:
         progress = {"pieces": self.pieces, "moments": self.moments, "independent": True}
+        progress["inputs"] = self.inputs
         if self.paired:
             progress |= {name: getattr(self, name) for name in PAIRED}
         with replacing(path) as scratch:
@@ -127,6 +131,11 @@ class Tally:
         moments = arrays.entries.get("moments")
         if moments is None or moments.shape != self.moments.shape or "pieces" not in arrays.entries:
             raise ValueError(f"{path} is not the progress of this sweep")
+        if "inputs" in arrays.entries and arrays.load("inputs") != self.inputs:
+            raise ValueError(
+                f"cannot resume {path.parent}: its file of channels or of weights has changed "
+                "since it ran. Put the old one back, or start a new sweep"
+            )
         shapes = {name: tuple(entry.shape) for name, entry in arrays.entries.items()}
         paired = all(shapes.get(name) == np.shape(getattr(self, name)) for name in PAIRED)
         independent = "independent" in arrays.entries or each_network_counts
@@ -140,6 +149,35 @@ class Tally:
         if paired:
             self.products, self.groups, length = (arrays.load(name).numpy() for name in PAIRED)
             self.draws_bytes = int(length)
+
+
+def paired_ratio(values: TensorLike, reference: TensorLike) -> tuple[float, float, float]:
+    """The ratio of two methods' means, and the ends of its paired 95% interval.
+
+    It is the interval of a sweep's ``relative_to``, by the delta method. A gain is significant if
+    the interval excludes 1.
+
+    Args:
+        values: One method's results, ``[n, ...]``, on n independent realisations. Any further
+            axes, such as cells or slots, are averaged first.
+        reference: The other method's results on the same realisations, in the same order.
+
+    Example:
+        >>> [round(x, 3) for x in paired_ratio([1.1, 5.4, 9.9, 3.4], [1.0, 5.0, 9.0, 3.0])]
+        [1.1, 1.071, 1.129]
+    """
+    both = [checks.as_tensor(x).detach().cpu() for x in (values, reference)]
+    shapes = [list(x.shape) for x in both]
+    if shapes[0] != shapes[1] or shapes[0][:1] < [2] or any(x.is_complex() for x in both):
+        raise ValueError(
+            f"values and reference must be real and of one shape [n, ...] with n > 1, not {shapes}"
+        )
+    checks.require_finite(both[0], "values")
+    checks.require_finite(both[1], "reference")
+    samples = np.stack([x.double().reshape(1, len(x), -1).mean(-1).numpy() for x in both])
+    tally = Tally(1, 2, ["value"])
+    tally.add(0, {"value": samples})
+    return tally.ratio(0, 0, "value", 1)[:3]
 
 
 def _rate_at(shares: np.ndarray, share: float) -> float:
