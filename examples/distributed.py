@@ -84,7 +84,7 @@ def main(drops: int, slots: int) -> None:
         axes.plot(range(1, slots + 1), shares, marker=marker, markersize=4, label=name)
     axes.set(xlabel="Slot", ylabel="Sum rate over that of the central design")
     axes.set_xticks(range(0, slots + 1, 5))
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, loc=(0.55, 0.5))
     figure.savefig("distributed.png", dpi=150)
 
 
