@@ -3,10 +3,11 @@
 
 import argparse
 import platform
+import sys
 from pathlib import Path
 
 import torch
-from benchmarks import pairs, peers, pipelines, scale, slots
+from benchmarks import pairs, peers, pipelines, rivals, scale, slots
 from benchmarks.timing import HEADING, Bench
 
 from torchia.experiments.devices import choose_device
@@ -18,12 +19,12 @@ TABLE = {
     "warm": slots.warm,
     "rate_model": slots.rate_model,
     "covariance": slots.covariance,
+    "single": pipelines.one_realisation,
+    "sizes": pipelines.sizes_against_rivals,
+    "learned": pipelines.learned_against_rivals,
     "band": scale.growing_band,
     "parts": slots.whole_slot,
     "process": scale.new_process,
-    "single": pipelines.one_realisation,
-    "sizes": pipelines.sizes_against_wmmse,
-    "learned": pipelines.learned_against_wmmse,
     "eager": pipelines.against_eager,
     "training": pipelines.training_step,
     "sionna": peers.sionna_rzf,
@@ -65,14 +66,17 @@ def main() -> None:
 
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
     print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}")
-    print(f"float32 matmul: {bench.matmul_rate() / 1e9:.0f} Gflop/s\n\n{HEADING}")
+    print(f"float32 matmul: {bench.matmul_rate() / 1e9:.0f} Gflop/s")
+    heading = None
     for name in dict.fromkeys(PARTS.get(name, name) for name in settings.rows):
         try:
             with torch.no_grad():
                 for row in ROWS[name](bench):
-                    print(row, flush=True)
+                    needed = rivals.HEADING if isinstance(row, rivals.Race) else HEADING
+                    print(row if needed is heading else f"\n{needed}\n{row}", flush=True)
+                    heading = needed
         except ModuleNotFoundError as error:
-            print(f"| {name} | skipped: {error.name} is not installed {'| ' * 6}|")
+            print(f"{name} is skipped: {error.name} is not installed", file=sys.stderr)
 
 
 if __name__ == "__main__":

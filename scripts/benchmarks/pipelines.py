@@ -1,4 +1,4 @@
-"""Pipelines against WMMSE at equal quality, and against their eager forms."""
+"""Pipelines of many sizes against their rivals, and against their eager forms."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from benchmarks import counts
-from benchmarks.timing import Bench, Row, both, both_efficiencies, efficiency
-from torchia import CSI, Design, Pipeline, fuse, metrics, read_channels
+from benchmarks.rivals import Race, against_rivals
+from benchmarks.timing import Bench, Row, both_efficiencies, efficiency
+from torchia import Design, Pipeline, fuse, metrics, read_channels
 from torchia.baselines import WMMSE
 from torchia.channels import Draw, Hexagonal, Rayleigh
 from torchia.channels.recorded import as_trajectories, replay
@@ -25,30 +26,35 @@ SIZES = {
 MOST_ITERATIONS = 200
 
 
-def _sized(bench: Bench, sizes: tuple[int, ...], batch: int) -> tuple[str, Pipeline, Draw]:
+def _sized(
+    bench: Bench, sizes: tuple[int, ...], batch: int
+) -> tuple[str, Callable[..., Pipeline], Draw]:
     cells, users, receive, transmit, streams = sizes
     scenario = Rayleigh(
         cells=cells, users=users, receive_antennas=receive, transmit_antennas=transmit
     )
     name = f"({', '.join(map(str, sizes))}) × {batch:,}"
-    return name, Pipeline.priced(streams=streams), bench.draw(batch, scenario)
+    return name, partial(Pipeline.priced, streams=streams), bench.draw(batch, scenario)
 
 
-def sizes_against_wmmse(bench: Bench) -> Iterator[Row]:
+def sizes_against_rivals(bench: Bench) -> Iterator[Race]:
     for sizes, batch in SIZES.items():
         yield _for_efficiency(bench, *_sized(bench, sizes, batch))
 
 
-def one_realisation(bench: Bench) -> Iterator[Row]:
+def one_realisation(bench: Bench) -> Iterator[Race]:
     yield _for_efficiency(bench, *_sized(bench, next(iter(SIZES)), 1))
 
 
-def learned_against_wmmse(bench: Bench) -> Iterator[Row]:
+def learned_against_rivals(bench: Bench) -> Iterator[Race]:
     if bench.channels is None:
         source, draw = "hexagonal layout", bench.draw(bench.networks, Hexagonal(error=0.01))
     else:
         source, draw = "from the file", _from_file(bench, bench.channels)
-    learned = Pipeline.pretrained().to(bench.device)
+
+    def learned(**settings: Any) -> Pipeline:
+        return Pipeline.pretrained(**settings).to(bench.device)
+
     yield _for_efficiency(bench, f"`pretrained`, {source}", learned, draw)
 
 
@@ -60,37 +66,9 @@ def _from_file(bench: Bench, path: str) -> Draw:
     return bench.placed(Draw(channel, csi))
 
 
-def _for_efficiency(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
-    rival, score = partial(WMMSE, streams=pipeline.streams), partial(efficiency, draw)
-    return against_wmmse(bench, work, pipeline, rival, (draw.csi, None), score, MOST_ITERATIONS)
-
-
-def against_wmmse(
-    bench: Bench,
-    work: str,
-    pipeline: Pipeline,
-    wmmse: Callable[..., WMMSE],
-    call: tuple[CSI, Design | None],
-    score: "partial[float]",
-    most: int,
-    plain: Callable[[], object] | None = None,
-) -> Row:
-    """Both fused. WMMSE gets the fewest iterations that come within 0.01%, or else the ``most``."""
-    fast, (csi, last) = fuse(pipeline), call
-    design, slow = fast(*call), wmmse(rounds=most)
-    target = (1 - 1e-4) * score(design)
-    # As `history`, but stopping early: it would run and keep every round.
-    runs = enumerate(slow._rounds(slow._open(*call)), 1)
-    count = next((count for count, run in runs if score(slow._close(run)) >= target), most)
-    rival = fuse(wmmse(rounds=count))
-    works: list[Any] = [partial(fast, *call), partial(rival, *call), *filter(None, [plain])]
-    ours, theirs, *beside = bench.race(*works, per=len(csi.h))
-    limit = (
-        counts.flops(lambda: pipeline(csi[:1], None if last is None else last[:1]))
-        / bench.matmul_rate()
-    )
-    quality = both(score, design, rival(*call))
-    return Row(work, f"WMMSE, {count} iterations", ours, theirs, quality, limit, *beside)
+def _for_efficiency(bench: Bench, work: str, build: Callable[..., Pipeline], draw: Draw) -> Race:
+    rival, score = partial(WMMSE, streams=build().streams), partial(efficiency, draw)
+    return against_rivals(bench, work, build, rival, (draw.csi, None), score, MOST_ITERATIONS)
 
 
 def against_eager(bench: Bench) -> Iterator[Row]:
@@ -108,7 +86,8 @@ def against_eager(bench: Bench) -> Iterator[Row]:
     )
 
 
-def _against_eager(bench: Bench, work: str, pipeline: Pipeline, draw: Draw) -> Row:
+def _against_eager(bench: Bench, work: str, build: Callable[..., Pipeline], draw: Draw) -> Row:
+    pipeline = build()
     fast, csi = fuse(pipeline), draw.csi
     ours, theirs = bench.race(lambda: fast(csi), lambda: pipeline(csi), per=len(csi.h))
     peer = f"not fused, {counts.calls(lambda: pipeline(csi[:1])):,} calls"

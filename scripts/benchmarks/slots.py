@@ -1,15 +1,15 @@
 """One 5G slot: a band of 3 cells with 8 users and 64 antennas each, designed for the sum rate."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
-from benchmarks.pipelines import against_wmmse
-from benchmarks.timing import Bench, Row, both, sum_rate
+from benchmarks.rivals import Race, against_rivals
+from benchmarks.timing import Bench, Row, sum_rate
 from torchia import CSI, Design, Pipeline, Scheduler, estimation, fuse
-from torchia.baselines import WMMSE, MultiCellMMSE
+from torchia.baselines import WMMSE
 from torchia.channels import Draw, Rayleigh
 from torchia.problem import RateModel
 
@@ -30,34 +30,20 @@ def priced(**settings: Any) -> Pipeline:
     return Pipeline.priced(objective="rate", **settings)
 
 
-@functools.cache
-def _plain(bench: Bench, subbands: int) -> Callable[[], Design]:
-    return functools.partial(fuse(priced()), bench.draw(1, band(subbands)).csi)
-
-
-def _row(bench: Bench, work: str, draw: Draw, last: Design | None = None, **settings: Any) -> Row:
-    """WMMSE gets the same options, the same start and the same outer stage."""
-    pipeline, plain = priced(**settings), BLOCKS if draw.csi.subbands > SUBBANDS else SUBBANDS
+def _row(bench: Bench, work: str, draw: Draw, last: Design | None = None, **settings: Any) -> Race:
+    """WMMSE gets the same options, the same warm start and the same outer stage."""
+    build = functools.partial(priced, **settings)
     shared = {name: settings[name] for name in settings.keys() - {"rounds", "outer_dim"}}
-    rival = functools.partial(WMMSE, objective="rate", outer=pipeline.outer, **shared)
-    score = functools.partial(sum_rate, draw, rate_model=pipeline.rate_model)
-    is_plain = not settings and draw.csi.error_covariance is None
-    beside = None if is_plain else _plain(bench, plain)
-    return against_wmmse(
-        bench, work, pipeline, rival, (draw.csi, last), score, MOST_ITERATIONS, beside
-    )
+    rival = functools.partial(WMMSE, objective="rate", outer=build().outer, **shared)
+    score = functools.partial(sum_rate, draw, rate_model=build().rate_model)
+    return against_rivals(bench, work, build, rival, (draw.csi, last), score, MOST_ITERATIONS)
 
 
-def plain(bench: Bench) -> Iterator[Row]:
-    draw = bench.draw(1, band())
-    yield _row(bench, f"{SUBBANDS} subbands", draw)
-    fast, mmse = fuse(priced()), fuse(MultiCellMMSE())
-    ours, theirs = bench.race(lambda: fast(draw.csi), lambda: mmse(draw.csi))
-    quality = both(functools.partial(sum_rate, draw), fast(draw.csi), mmse(draw.csi))
-    yield Row(f"{SUBBANDS} subbands", "multi-cell MMSE", ours, theirs, quality)
+def plain(bench: Bench) -> Iterator[Race]:
+    yield _row(bench, f"{SUBBANDS} subbands", bench.draw(1, band()))
 
 
-def groups(bench: Bench) -> Iterator[Row]:
+def groups(bench: Bench) -> Iterator[Race]:
     draw = bench.draw(1, band(BLOCKS))
     yield _row(bench, f"{BLOCKS} resource blocks", draw)
     yield _row(bench, f"{BLOCKS} blocks, `group_size=4`", draw, group_size=4)
@@ -65,24 +51,24 @@ def groups(bench: Bench) -> Iterator[Row]:
     yield _row(bench, f"{BLOCKS - 1} blocks, `group_size=4`", draw, group_size=4)
 
 
-def outer(bench: Bench) -> Iterator[Row]:
+def outer(bench: Bench) -> Iterator[Race]:
     draw = bench.draw(1, band(**CORRELATED))
     yield _row(bench, f"{SUBBANDS} subbands, `outer_dim=16`", draw, outer_dim=16)
 
 
-def warm(bench: Bench) -> Iterator[Row]:
+def warm(bench: Bench) -> Iterator[Race]:
     first, second = (bench.placed(draw) for draw in band().trajectory(1, 2, seed=2026))
     yield _row(
         bench, f"{SUBBANDS} subbands, warm, 2 rounds", second, fuse(priced())(first.csi), rounds=2
     )
 
 
-def rate_model(bench: Bench) -> Iterator[Row]:
+def rate_model(bench: Bench) -> Iterator[Race]:
     model = RateModel(gap_db=3.7, max_stream_rate=6.44)
     yield _row(bench, f"{SUBBANDS} subbands, rate model", bench.draw(1, band()), rate_model=model)
 
 
-def covariance(bench: Bench) -> Iterator[Row]:
+def covariance(bench: Bench) -> Iterator[Race]:
     yield _row(bench, f"{SUBBANDS} subbands, error covariance", bench.draw(1, band(**UNCERTAIN)))
 
 

@@ -25,29 +25,29 @@ class Row(NamedTuple):
     ours: float
     theirs: float
     quality: str
-    flop_limit: float | None = None
-    plain: float | None = None
 
     def __str__(self) -> str:
-        ratios = (self.ours / x if x else None for x in (self.flop_limit, self.plain))
-        speedup, *over = (
-            f"{_rounded(x, 2)}×" if x else "" for x in (self.theirs / self.ours, *ratios)
-        )
-        ours, theirs = _time(self.ours), _time(self.theirs)
-        return (
-            f"| {' | '.join([self.work, ours, *over, self.peer, theirs, speedup, self.quality])} |"
-        )
+        times = [
+            seconds(self.ours),
+            self.peer,
+            seconds(self.theirs),
+            ratio(self.theirs / self.ours),
+        ]
+        return f"| {' | '.join([self.work, *times, self.quality])} |"
 
 
 HEADING = (
-    "| work | time | over flop limit | over plain call | peer | its time | speed-up "
-    "| quality: ours, peer |\n" + "| --- " * 8 + "|"
+    "| work | time | peer | its time | speed-up | quality: ours, peer |\n" + "| --- " * 6 + "|"
 )
 
 
-def _time(seconds: float) -> str:
-    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{_rounded(scale * seconds, 2)}\N{NO-BREAK SPACE}{unit}"
+def ratio(value: float) -> str:
+    return f"{_rounded(value, 2)}×"
+
+
+def seconds(value: float) -> str:
+    scale, unit = (1, "s") if value >= 1 else (1e3, "ms") if value >= 1e-3 else (1e6, "µs")
+    return f"{_rounded(scale * value, 2)}\N{NO-BREAK SPACE}{unit}"
 
 
 def _rounded(value: float, digits: int) -> str:
