@@ -12,6 +12,7 @@ from torchia.network import links
 from torchia.network.records import Memory
 from torchia.pipeline import Pipeline
 from torchia.records import CSI, Design, State
+from torchia.sample_average import SampleAverage
 from torchia.scheduler import Scheduler
 from torchia.stages.duality import priced_precoder, prices_of
 from torchia.stages.inner import SLNRBeamformer
@@ -33,6 +34,7 @@ __all__ = [
     "Method",
     "Pipeline",
     "SLNRBeamformer",
+    "SampleAverage",
     "Scheduler",
     "State",
     "adapters",

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Collection, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,17 @@ CHUNK_BYTES = 2**29
 WORKING_BYTES = 64
 """For each entry of a network's largest arrays: eight copies in single precision."""
 LARGEST = {"starts": 10**4} | dict.fromkeys(
-    ["rounds", "learned_rounds", "reference_rounds", "steps", "snapshots", "slots", "delay"], 10**6
+    [
+        "rounds",
+        "learned_rounds",
+        "reference_rounds",
+        "steps",
+        "snapshots",
+        "samples",
+        "slots",
+        "delay",
+    ],
+    10**6,
 )
 """Limits on counts, far above any use. A larger count is taken for a slip of the hand."""
 
@@ -142,6 +152,17 @@ def require_count(value: int, name: str, minimum: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, but is {value!r}")
     if value > LARGEST.get(name, math.inf):
         raise TooLarge(f"{name} must be at most {LARGEST[name]:,}, but is {value:,}")
+
+
+def require_outage(outage: float, draws: int, parts: int = 1) -> None:
+    """A probability that is at least one draw in each of the ``parts`` of the ``draws``."""
+    if not isinstance(outage, Real) or not 0 < outage <= 0.5:
+        raise ValueError(f"outage must be above 0 and at most 0.5, but is {outage!r}")
+    if draws < (needed := parts * math.ceil(1 / float(outage) - 1e-6)):
+        raise ValueError(
+            f"an outage of {outage} needs at least {needed} samples, and does better with "
+            f"{10 * needed}, but there are {draws}"
+        )
 
 
 def require_choice(value: str, choices: Collection[str], name: str) -> None:

@@ -10,7 +10,8 @@ power is the sum, and the circuits are paid once. ``antennas`` counts each stati
 import math
 import warnings
 from dataclasses import dataclass
-from typing import TypeVar
+from numbers import Number
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,10 +20,11 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network import error, links
-from torchia.network.csi import PLAUSIBLE_SNR_DB
+from torchia.network.csi import PLAUSIBLE_SNR_DB, require_csi
 from torchia.network.rate_model import RateModel, is_shannon
 from torchia.network.records import CSI
 from torchia.runtime.reading import is_free_to_read
+from torchia.seeding import generator_for
 
 __all__ = [
     "PowerModel",
@@ -32,6 +34,7 @@ __all__ = [
     "dbm_to_watts",
     "energy_efficiency",
     "leakage",
+    "outage_rate",
     "radiated_power",
     "rate",
     "sinr",
@@ -148,6 +151,43 @@ def rate(
     else:
         bits = rate_model(links.mmse_sinr(arrived)).sum(-1)
     return _over_band(bits, band) / bits.shape[-3] if band else bits
+
+
+def outage_rate(
+    csi: CSI,
+    precoder: TensorLike,
+    outage: float = 0.05,
+    *,
+    samples: int | TensorLike = 2000,
+    generator: torch.Generator | None = None,
+    rate_model: RateModel | None = None,
+) -> Tensor:
+    """The `rate` that each user misses with the probability ``outage``, ``[..., B, K]``.
+
+    It is a quantile over true channels. ``samples`` is how many to draw from the error of ``csi``,
+    or your own draws in the shape of `CSI.sample`. Without a ``generator`` every call makes the
+    same draws, and they are not those that a `SampleAverage` designs on.
+
+    Example:
+        >>> csi = CSI(torch.zeros(1, 1, 1, 1, 1), error_variance=100.0)  # Rayleigh fading at 20 dB.
+        >>> outage_rate(csi, torch.ones(1, 1, 1, 1), 0.1).round()
+        tensor([[4.]])
+    """
+    require_csi(csi)
+    axis, rates = len(csi.batch_shape), []
+    own = None if isinstance(samples, Number) else error.as_draws(csi, samples)
+    count: Any = samples if own is None else own.shape[axis]
+    checks.require_count(count, "samples")
+    checks.require_outage(outage, count)
+    precoder = checks.as_complex(precoder, "precoder")
+    precoder = precoder.unsqueeze(max(-5 - csi.band, -1 - precoder.ndim))
+    noise, source = csi.noise_power.unsqueeze(axis), generator or generator_for(0, 0, 0)
+    at_once = max(1, checks.CHUNK_BYTES // (checks.WORKING_BYTES * max(1, csi.h.numel())))
+    for first in range(0, count, at_once):
+        size = min(at_once, count - first)
+        h = csi.sample(size, source) if own is None else own.narrow(axis, first, size)
+        rates.append(rate(h, precoder, noise, band=csi.band, rate_model=rate_model))
+    return torch.cat(rates, -3).quantile(outage, -3)
 
 
 def sinr(

@@ -288,10 +288,10 @@ class Pipeline(Method):
 
     def step(self, csi: CSI, design: Design, **observed: Any) -> Design:
         """The four stages in turn. ``observed`` is what the caller passed for the receiver."""
-        design = _run(self.inner, csi, _run(self.outer, csi, design))
+        design = run_stage(self.inner, csi, run_stage(self.outer, csi, design))
         held, before = search.holds(csi, design) if self.starts > 1 else None, design.power
         given = design.recall(GivenPrices)
-        design = _run(self.power, csi, design)
+        design = run_stage(self.power, csi, design)
         if given is not None and design.recall(GivenPrices) is given:
             design = forget(design, GivenPrices)
         if held is not None:
@@ -299,12 +299,12 @@ class Pipeline(Method):
         # The beams have moved. The receiver, or whoever next needs them, computes new prices.
         final = state_of(design).final and not self._receives_last
         design = with_state(design, price=None, final=final)
-        design = _run(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
+        design = run_stage(self.receiver, csi, design, **(observed if self.starts == 1 else {}))
         return design if held is None else search.with_equal_prices(csi, design, held)
 
     def finish(self, csi: CSI, design: Design, **observed: Any) -> Design:
         """Run the receiver on the design that is returned, unless a round has done so."""
-        return _run(self.receiver, csi, design, **observed) if self._receives_last else design
+        return run_stage(self.receiver, csi, design, **observed) if self._receives_last else design
 
     def _advance(self, run: Run, index: int, final: bool) -> Run:
         later = super()._advance(run, index, final)
@@ -363,7 +363,7 @@ def _require_same(name: str, given: Any, pipeline: Pipeline) -> None:
         )
 
 
-def _run(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> Design:
+def run_stage(stage: nn.Module | None, csi: CSI, design: Design, **observed: Any) -> Design:
     if stage is None:
         return design
     if observed and (taken := inspect.getfullargspec(stage.forward)).varkw is None:

@@ -103,7 +103,7 @@ LAYERS = [
     "steps records",
     "stages",
     "methods weights",
-    "pipeline baselines fusion scheduler",
+    "pipeline baselines fusion sample_average scheduler",
     "files adapters experiments training",
     "cli __main__",
 ]

@@ -17,10 +17,11 @@ from torchia.metrics import PowerModel
 from torchia.network import error, links
 from torchia.network.csi import CSI
 from torchia.network.groups import Groups
-from torchia.network.records import Design, for_subbands, state_of, worth_of
+from torchia.network.records import Design, for_subbands, state_of
 from torchia.problem import EnergyEfficiency, SumRate, rate, returning, saturation
 from torchia.problem.gains import gains_through
 from torchia.problem.limits import Limits
+from torchia.problem.minimum_rates import is_power_only
 from torchia.problem.objectives import ObjectiveLike, performance_of
 from torchia.problem.problem import appraise, has_log_det
 from torchia.runtime.reading import is_free_to_read
@@ -152,7 +153,7 @@ class WMMSE(Method):
         # WMMSE never turns a silent stream on again, though the channel may now favour it.
         design = design.with_outer(None) if self.outer is None else design
         matched = starts.cold(csi, state_of(design)).with_outer(design.outer)
-        least = REVIVAL * share * matched.power
+        least = REVIVAL * share * matched.power * (not is_power_only(design))
         inner = torch.where((design.power < least)[..., None, :], matched.inner, design.inner)
         power = torch.maximum(design.power, least)
         return design.replace(
@@ -172,12 +173,14 @@ class WMMSE(Method):
             target = target + on_error * own_error(csi, design)
         # Max-min stalls among close users, unless ν may fall to the power step's own.
         nu = state_of(design).power_price if self.problem.objective.equalises else None
+        nu = state_of(design).budget_price if is_power_only(design) else nu
         beams = _transmit(csi, design, root, power_price, target, nu)
         beams = with_momentum(csi, design, beams, momentum)
         if self._holds_rates:
             design = self.allocator(csi, design.replace(inner=linalg.normalize(beams)))
             # The allocator sees a user's streams apart, so their rates must add up to its own.
-            apart = beams.shape[-1] > 1 and has_log_det(csi, design) and self.group_size == 1
+            apart = beams.shape[-1] > 1 and has_log_det(csi, design)
+            apart = apart and state_of(design).group_size == 1
             return decoupled(csi, design) if apart else design
         return design.replace(inner=linalg.normalize(beams), power=linalg.abs2(beams).sum(-2))
 
@@ -189,7 +192,7 @@ class WMMSE(Method):
         receiver = linalg.solve(links.interference_covariance(arrived, noise), signal)
         sinr = signal.mH @ receiver
         design, power_price = self._appraise(csi, design, linalg.log_det_1p(sinr))
-        worth = worth_of(state_of(design))[..., None, None]
+        worth = saturation.stream_worth(design)[..., None]
         root = linalg.whiten(linalg.cholesky(linalg.add_identity(sinr, 1.0)), receiver.mH).mH
         return design, receiver, Step(root * linalg.sqrt(worth), worth * receiver, power_price)
 
@@ -209,9 +212,11 @@ class WMMSE(Method):
         return design, combiner, Step(root, combiner * signal * factor, power_price, on_error)
 
     def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:
-        state = state_of(design)
-        performance = performance_of(csi, nats, design.power, state.weight)
-        if self.problem.objective.equalises:
+        state, performance = state_of(design), performance_of(csi, design, nats)
+        if is_power_only(design) and state.power_price is not None:  # The allocator's price.
+            nu = 0 if state.budget_price is None else state.budget_price
+            return design, state.power_price - nu
+        if self.problem.objective.equalises or is_power_only(design):
             return design, torch.zeros_like(state.budget)
         return appraise(self.problem.objective, csi, design, performance)
 
@@ -252,10 +257,12 @@ def _within_budget(
     state, axis = state_of(design), len(csi.batch_shape) if csi.band else None
 
     def solve(matrix: Tensor, target: Tensor) -> Tensor:
-        within = solve_within_budget(matrix, target, state.budget, axis)
         if nu is None:
-            return within
+            return solve_within_budget(matrix, target, state.budget, axis)
         given = linalg.solve(linalg.add_identity(matrix, nu), target)
+        if is_power_only(design):
+            return given
+        within = solve_within_budget(matrix, target, state.budget, axis)
         power = csi.band_sum(linalg.abs2(given).sum((-2, -1), keepdim=True))
         return torch.where(power > state.budget[..., None, None], given, within)
 

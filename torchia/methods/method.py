@@ -23,7 +23,7 @@ from torchia.network.csi import CSI, true_channel
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, GivenPrices, State, forget, state_of, with_state
 from torchia.network.tree import Record, unexpanded
-from torchia.problem import limits, minimum_rates, returning, saturation
+from torchia.problem import draws, limits, minimum_rates, returning, saturation
 from torchia.problem.limits import Limit, Limits
 from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate, Problem, performance_on
@@ -79,7 +79,7 @@ class Method(Capable):
         rounds: How often `step` is repeated.
         streams: d, for all users, or for each ``[B, K]``, zero included.
         weights: The weight of each user's rate, ``[B, K]``. Their scale does not matter.
-        objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, or a `problem.Objective`.
+        objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, ``"power"`` or an `Objective`.
         power_model: What a station consumes, for ``"ee"``.
         limits: Limits on antennas, such as `problem.AntennaLimit`.
         min_rate: The bit/s/Hz that each user must get: one number, or ``[B, K]``.
@@ -274,7 +274,7 @@ class Method(Capable):
             state, space = self.problem.state(csi, max_power, weights), None
             last = None if design is None else warm.fitting(csi, design, state)
             free = self._is_unitarily_invariant and not (
-                plain or len(self.limits) or self.group_size > 1
+                plain or len(self.limits) or state.group_size > 1
             )
             free = free and error.is_white(csi) and rowspace.is_smaller(csi, last)
             if free and rowspace.pays(csi, last, state.served.shape[-1], self._solves):
@@ -306,6 +306,7 @@ class Method(Capable):
                 design = design.remember(prices)
         if state.min_rate is not None:
             design = minimum_rates.opened(csi, design, self.rounds)
+        design = design if last is None else draws.reweighted(csi, design)
         if last is not None and judged and (self.keep_best is None or self.keep_best):
             design = links.with_arrivals(csi, design)
             given = warm.judged(csi, design, self.problem)
@@ -331,6 +332,7 @@ class Method(Capable):
             design = with_state(run.design, round=index, final=final)
             design = checked(self.step(seen, design, **run.observed), design, self)
             design = with_state(design, round=0, final=True, analytic=False)
+            design = draws.reweighted(csi, design)
             if state_of(design).min_rate is not None:
                 patience = min(self._patience, max(self.rounds // 2 + 1, 3))
                 rates = performance_on(csi, design, error_as_noise=True).rates

@@ -65,18 +65,16 @@ def with_multipliers(design: Design, last: Design, objective: Objective) -> Desi
         )
     if last.state is None or (multipliers is None and objective.linear):
         return design
-    base = weight
+    base, alone = weight, objective.equalises or minimum_rates.is_power_only(design)
     if not objective.linear:
-        base = (
-            worth_of(last.state) if multipliers is None or objective.equalises else multipliers.base
-        )
+        base = worth_of(last.state) if multipliers is None or alone else multipliers.base
         factor = linalg.divide(base, last.state.weight)  # The weights may have changed since.
         base = cold_where_returned(design, weight, mean_one(weight * (factor + (factor == 0))))
     if multipliers is None:
         return with_state(design, worth=base)
     extra = cold_where_returned(design, torch.zeros_like(base), multipliers.extra)
     design = design.remember(multipliers.replace(base=base, extra=extra))
-    return with_state(design, worth=base if objective.equalises else base + extra)
+    return with_state(design, worth=base if alone else base + extra)
 
 
 def with_new_streams(csi: CSI, design: Design, last: Design) -> Design:

@@ -12,6 +12,7 @@ from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network import blocks
 from torchia.network.tree import Index, Record, unexpanded
+from torchia.seeding import generator_for
 
 PLAUSIBLE_SNR_DB = (-40.0, 90.0)
 
@@ -197,6 +198,22 @@ class CSI(Record):
                 blocks.require_covariance(unexpanded(matrices, len(self.batch_shape)), name)
         warn_of_absurd_snr(self)
         return self
+
+    def sample(self, count: int, generator: torch.Generator | int | None = None) -> Tensor:
+        """Draw true channels Ĥ + Δ, ``[..., S, B, K, B, N, M]``, or ``[..., S, F, ...]`` in a band.
+
+        The error is Gaussian, and independent between subbands. The draws are differentiable. They
+        come from a ``generator`` or a seed, or else from PyTorch's own, as in ``torch.randn``.
+
+        Example:
+            >>> CSI(torch.ones(5, 3, 4, 3, 2, 8), error_variance=0.05).sample(64, 0).shape
+            torch.Size([5, 64, 3, 4, 3, 2, 8])
+        """
+        from torchia.network.error import draws  # That module imports this one.
+
+        checks.require_count(count, "count")
+        generator = generator_for(generator) if isinstance(generator, int) else generator
+        return draws(self, count, generator or torch.default_generator)
 
     def exact(self) -> "CSI":
         """The same estimate, taken as free of error. It makes any method non-robust."""

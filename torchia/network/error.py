@@ -4,14 +4,20 @@ A row e of Δ has E[eᴴe] = σ²I + C. C is kept in blocks, of which a whole ma
 ``[..., B, K, B]`` may broadcast.
 """
 
+import itertools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchia import checks
 from torchia.algebra import eigen, linalg
+from torchia.checks import TensorLike
 from torchia.network import blocks
 from torchia.network.csi import CSI, error_in_blocks, with_band_axis
 from torchia.network.groups import Groups
 from torchia.network.tree import Record
+from torchia.seeding import white_noise
 
 LOADING = 1e-7
 """The share of its trace on a sum of covariances, which outweighs a negative rounding error."""
@@ -177,14 +183,39 @@ def draw(csi: CSI, generator: torch.Generator) -> Tensor:
         )
         return noise.to(like.device)
 
-    truth = csi.h + csi.error_variance.sqrt()[..., None, None] * white()
+    return _around(csi, white)
+
+
+def draws(csi: CSI, count: int, source: int | torch.Generator) -> Tensor:
+    """``count`` true channels after the batch axes. A seed gives each network the same draws."""
+    axes, seeds = len(csi.batch_shape), itertools.count()
+    each = csi[(*[slice(None)] * axes, None) if axes else None]
+
+    def white() -> Tensor:
+        if isinstance(source, int):
+            return white_noise((count, *csi.h.shape[axes:]), source + next(seeds), csi.h)
+        return white_noise((*csi.batch_shape, count, *csi.h.shape[axes:]), source, csi.h)
+
+    return _around(each, white)
+
+
+def as_draws(csi: CSI, samples: TensorLike) -> Tensor:
+    """A caller's own true channels, if they have the shape of `draws`."""
+    samples, axes = checks.as_complex(samples, "samples").to(csi.h), len(csi.batch_shape)
+    if samples.shape[:axes] + samples.shape[axes + 1 :] != csi.h.shape or not samples.shape[axes]:
+        needed = ", ".join(map(str, (*csi.batch_shape, "S", *csi.h.shape[axes:])))
+        raise ValueError(f"samples must have shape [{needed}], not {list(samples.shape)}")
+    return samples
+
+
+def _around(csi: CSI, white: Callable[[], Tensor]) -> Tensor:
+    truth = csi.h + eigen.root(csi.error_variance[..., None, None]) * white()
     if is_white(csi):
         return truth
-    values, vectors = eigen.eigh(_covariance(csi))
-    root = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mH
+    root = eigen.root(_covariance(csi))
     parts = white().unflatten(-1, root.shape[-3:-1])
     coloured = torch.einsum("...nlm,...lmp->...nlp", parts, root).flatten(-2)
-    return truth + _gain(csi).sqrt()[..., None, None] * coloured
+    return truth + eigen.root(_gain(csi)[..., None, None]) * coloured
 
 
 def _covariance(csi: CSI) -> Tensor:

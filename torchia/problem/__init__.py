@@ -5,6 +5,7 @@ from torchia.problem.limits import AntennaLimit, Limit
 from torchia.problem.objectives import (
     EnergyEfficiency,
     MaxMin,
+    MinPower,
     Objective,
     Performance,
     ProportionalFair,
@@ -16,6 +17,7 @@ __all__ = [
     "EnergyEfficiency",
     "Limit",
     "MaxMin",
+    "MinPower",
     "Objective",
     "Performance",
     "ProportionalFair",

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network import links
 from torchia.network.csi import CSI
-from torchia.network.records import Design, state_of, with_state
-from torchia.problem import rate
+from torchia.network.records import Design, Memory, state_of, with_state
+from torchia.problem import draws, rate
 from torchia.problem.least_rates import Multipliers, Scarcity
 
 MARGIN = 1.02
@@ -24,6 +24,14 @@ URGENCY = 2.0
 """The factor on the multipliers for each round in which minimum rates stay unmet."""
 RETRY = 7
 """The rounds, counted over warm calls, after which a user who was given up is tried again."""
+
+
+class PowerOnly(Memory):
+    """Marks an objective that ignores the rates, so that the multipliers are the only weights."""
+
+
+def is_power_only(design: Design) -> bool:
+    return design.recall(PowerOnly) is not None
 
 
 def opened(csi: CSI, design: Design, rounds: int) -> Design:
@@ -67,12 +75,9 @@ def scarcity_of(design: Design) -> Scarcity:
 
 def noise_share(design: Design) -> Tensor | float:
     """The share of a user's own error that counts as noise: that of its multiplier in its worth."""
-    multipliers = design.recall(Multipliers)
-    return (
-        0.0
-        if multipliers is None
-        else linalg.divide(multipliers.extra, multipliers.base + multipliers.extra)
-    )
+    if (multipliers := design.recall(Multipliers)) is None or is_power_only(design):
+        return float(multipliers is not None)
+    return linalg.divide(multipliers.extra, multipliers.base + multipliers.extra)
 
 
 def is_met(design: Design, rates: Tensor) -> Tensor:
@@ -97,7 +102,9 @@ def wanted(design: Design) -> Tensor:
     """The rate in bit/s/Hz that a method aims at for each user, zero once it is given up."""
     state = state_of(design)
     assert state.min_rate is not None
-    return MARGIN * state.min_rate * multipliers_of(design).open
+    is_exact = is_power_only(design) and design.recall(draws.Tail) is None
+    margin = 1.000005 if is_exact else MARGIN  # Newton's method needs one for rounding alone.
+    return margin * state.min_rate * multipliers_of(design).open
 
 
 def lifted(design: Design, level: Tensor, demand: Tensor) -> Design:

@@ -15,6 +15,8 @@ from torchia.metrics import PowerModel
 from torchia.network import links
 from torchia.network.csi import CSI, antenna_count, with_band_axis, without_band_axis
 from torchia.network.rate_model import RateModel
+from torchia.network.records import Design, state_of
+from torchia.problem import draws
 
 STARVED = 1e-6
 """The share of the mean rate at which a rate, or of the mean worth at which a worth, is held."""
@@ -68,7 +70,10 @@ class Objective:
     linear: ClassVar[bool] = False
 
     def value(self, performance: Performance) -> Tensor:
-        """The value for each channel realisation, ``[...]``. It must not fall as a rate rises."""
+        """The value for each channel realisation, ``[...]``. It must not fall as a rate rises.
+
+        If it reads only the powers, the method finds the best powers for its ``min_rate``.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define value(performance)")
 
     def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,8 +90,11 @@ class Objective:
         slopes = _gradient(total, _alive(performance), performance.radiated)
         on_rate = slopes[0].clamp(min=0) * (performance.weights > 0)
         scale = _mean(on_rate, performance.weights)
-        power_price = linalg.divide(-slopes[1].clamp(max=0), scale[..., 0])
-        return _towards(worth, linalg.divide(on_rate, scale), performance.weights), power_price
+        on_power = -slopes[1].clamp(max=0)
+        dearest = on_power.amax(-1, keepdim=True)[..., None]
+        only_power = (scale == 0) & (dearest > 0)
+        worth = _towards(worth, linalg.divide(on_rate, scale), performance.weights) * ~only_power
+        return worth, linalg.divide(on_power, torch.where(only_power, dearest, scale)[..., 0])
 
     def measure(
         self,
@@ -201,6 +209,26 @@ class MaxMin(Objective):
 
 
 @dataclass(frozen=True)
+class MinPower(Objective):
+    """The objective ``"power"``: minus the watts that all stations radiate. It needs ``min_rate``.
+
+    An SINR target γ is the minimum rate log₂(1 + γ). User weights do not matter.
+
+    Example:
+        >>> import torchia
+        >>> method = torchia.Pipeline.priced(objective="power", min_rate=2.0)
+        >>> method(CSI(torch.ones(1, 1, 1, 1, 1))).power.round(decimals=3)
+        tensor([[[3.]]])
+    """
+
+    def value(self, performance: Performance) -> Tensor:
+        return -performance.radiated.sum(-1)
+
+    def marginals(self, performance: Performance, worth: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(worth), torch.ones_like(performance.radiated)
+
+
+@dataclass(frozen=True)
 class EachCell(Objective):
     """The paper's game: each cell pursues ``objective`` as if it were the whole network."""
 
@@ -216,12 +244,13 @@ class EachCell(Objective):
         return worth[..., 0, :], power_price[..., 0]
 
 
-ObjectiveName = Literal["ee", "rate", "pf", "maxmin"]
+ObjectiveName = Literal["ee", "rate", "pf", "maxmin", "power"]
 OBJECTIVES: dict[str, type[Objective]] = {
     "ee": EnergyEfficiency,
     "rate": SumRate,
     "pf": ProportionalFair,
     "maxmin": MaxMin,
+    "power": MinPower,
 }
 ObjectiveLike = Objective | str
 
@@ -256,10 +285,22 @@ def value_of(objective: Objective, performance: Performance) -> Tensor:
     return value
 
 
-def performance_of(csi: CSI, nats: Tensor, power: Tensor, weights: Tensor) -> Performance:
-    """From each subband's rates ``[..., B, K]`` in nats and powers ``[..., B, K, d]``."""
-    rates = csi.band_sum(nats) * (1 / nats_per_bit(csi))
-    return Performance(rates, csi.band_sum(power.sum((-2, -1))), weights, antenna_count(csi))
+def ignores_rates(objective: Objective, performance: Performance) -> bool:
+    """Whether its value can be had without the rates. No number is read to tell."""
+    if type(objective) in OBJECTIVES.values():
+        return isinstance(objective, MinPower)
+    try:
+        objective.value(performance._replace(rates=None))  # type: ignore[arg-type]
+    except Exception:
+        return False
+    return True
+
+
+def performance_of(csi: CSI, design: Design, nats: Tensor) -> Performance:
+    """From each subband's rates ``[..., B, K]`` in nats."""
+    rates = draws.total(csi, design, nats) * (1 / nats_per_bit(csi))
+    radiated = csi.band_sum(design.power.sum((-2, -1)))
+    return Performance(rates, radiated, state_of(design).weight, antenna_count(csi))
 
 
 def nats_per_bit(csi: CSI) -> float:

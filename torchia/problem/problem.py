@@ -12,20 +12,27 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network import error, links
-from torchia.network.csi import CSI, live_antennas, with_band_axis, without_band_axis
+from torchia.network.csi import CSI, antenna_count, live_antennas, with_band_axis, without_band_axis
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, State, state_of, with_state, worth_of
 from torchia.network.tree import choose
-from torchia.problem import limits, minimum_rates, rate
+from torchia.problem import draws, limits, minimum_rates, rate
 from torchia.problem.gains import gains_through
 from torchia.problem.limits import Limit
 from torchia.problem.objectives import (
+    MinPower,
     Objective,
     Performance,
+    ignores_rates,
     mean_one,
     nats_per_bit,
     performance_of,
     value_of,
+)
+
+NOTHING_TO_SEND = (
+    "the objective only saves power, so it needs a min_rate above zero: without one, the best "
+    "design sends nothing"
 )
 
 
@@ -71,9 +78,19 @@ class Problem:
         checks.require_count(max(checks.entries(self.streams)), "the largest count of streams")
         checks.require_count(self.group_size, "group_size")
         rate.curve(self.rate_model)
+        if isinstance(self.objective, MinPower):
+            self._require_minimum_rate()
         for limit in self.limits:
             if not isinstance(limit, Limit):
                 raise TypeError(f"limits must hold instances of Limit, not {limit!r}")
+
+    def _require_minimum_rate(self) -> None:
+        if not any(checks.entries(self.min_rate)):
+            raise ValueError(NOTHING_TO_SEND)
+
+    def require_band(self, csi: CSI) -> None:
+        if self.group_size > 1 and not csi.band:
+            raise ValueError("group_size counts subbands, but the CSI has none: pass band=True")
 
     def state(self, csi: CSI, max_power: TensorLike | None, weights: TensorLike | None) -> State:
         """The problem as tensors, with what one call gives in place of the settings."""
@@ -81,8 +98,7 @@ class Problem:
         for antennas, side in ((h.shape[-2], "receive"), (h.shape[-1], "transmit")):
             if most > antennas:
                 raise ValueError(f"streams is {most}, more than the {antennas} {side} antennas")
-        if self.group_size > 1 and not csi.band:
-            raise ValueError("group_size counts subbands, but the CSI has none: pass band=True")
+        self.require_band(csi)
 
         def spread(name: str, given: TensorLike | None, axes: int) -> Tensor:
             value = getattr(self, name) if given is None else given
@@ -101,14 +117,19 @@ class Problem:
         streams = streams * (csi.band_max(links.reachable(csi)) & (budget != 0)[..., None])
         served = torch.arange(most, device=h.device) < streams[..., None]
         curve = rate.curve(self.rate_model)
-        return State(
+        state = State(
             budget=budget,
             served=served.expand(*h.shape[:-3], most),
             weight=mean_one(weight * served[..., 0]),
             min_rate=min_rate,
-            group_size=self.group_size,
+            group_size=self.group_size * draws.count_of(csi),
             memory=() if curve.is_shannon else (curve,),
         )
+        trial = Performance(state.weight, budget, state.weight, antenna_count(csi))
+        if not ignores_rates(self.objective, trial):
+            return state
+        self._require_minimum_rate()
+        return state.remember(minimum_rates.PowerOnly())
 
     def judge(self, csi: CSI, design: Design, gain: Tensor | None = None) -> Candidate:
         """The objective on the estimate, and the minimum rates with all error counted as noise.
@@ -122,7 +143,7 @@ class Problem:
             performance = performance_on(csi, design)
         else:
             nats = rate.curve_of(design).value(gain * design.power).sum(-1)
-            performance = performance_of(csi, nats, design.power, state.weight)
+            performance = performance_of(csi, design, nats)
         value = without_band_axis(csi, value_of(self.objective, performance))
         if state.min_rate is None:
             return Candidate(links.without_caches(design), value, None)
@@ -132,7 +153,11 @@ class Problem:
         met = without_band_axis(csi, minimum_rates.is_met(design, rates))
         design = links.without_caches(design)
         feasible = met if design.feasible is None else met & design.feasible
-        return Candidate(design.replace(feasible=feasible), value, met.to(value).sum((-2, -1)))
+        count = met.to(value).sum((-2, -1))
+        if minimum_rates.is_power_only(design):  # Else a round would win by just missing a rate.
+            exact = without_band_axis(csi, rates >= 0.9999 * state.min_rate)
+            count = count + (exact >= met).to(value).amin((-2, -1)) / 2
+        return Candidate(design.replace(feasible=feasible), value, count)
 
     def enforce(self, csi: CSI, design: Design) -> Design:
         """Hold any design to the budget and the limits, as measured at the antennas."""
@@ -168,7 +193,7 @@ def performance_on(csi: CSI, design: Design, *, error_as_noise: bool = False) ->
         combiner = links.combiner_for(arrived, power, noise)
         gain, _ = gains_through(csi, design, combiner, float(error_as_noise)).at(power)
         nats = curve.value(gain * power).sum(-1)
-    return performance_of(csi, nats, power, state_of(design).weight)
+    return performance_of(csi, design, nats)
 
 
 def appraise(

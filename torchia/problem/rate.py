@@ -7,6 +7,7 @@ import math
 
 from torch import Tensor
 
+from torchia.network import links
 from torchia.network.rate_model import RateModel, is_shannon
 from torchia.network.records import Design, Memory
 
@@ -35,6 +36,12 @@ class Curve(Memory):
 
     def value(self, sinr: Tensor) -> Tensor:
         return self.capped(value(sinr))
+
+    def of_users(self, arrived: Tensor) -> Tensor:
+        """Each user's rate on a true channel, from the arrivals of beams with their power."""
+        if self.is_shannon:
+            return links.rates(links.interference_covariance(arrived), links.wanted(arrived))
+        return self.value(links.mmse_sinr(arrived) / self.gap).sum(-1)
 
 
 def curve(model: RateModel | None) -> Curve:

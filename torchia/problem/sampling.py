@@ -11,7 +11,7 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network import error, links
 from torchia.network.csi import CSI, without_band_axis
-from torchia.network.records import Design, state_of
+from torchia.network.records import Design
 from torchia.problem import rate
 from torchia.problem.objectives import Objective, performance_of, value_of
 from torchia.seeding import white_noise
@@ -33,9 +33,5 @@ def sampled_value(objective: Objective, csi: CSI, design: Design) -> Tensor:
     white = white_noise((*users, draws * receive, root.shape[-1]), 0, csi.h)
     spread = (white @ root.mH).movedim(-3, -2).flatten(-2).unflatten(-2, (draws, receive))
     arrived = (links.arrivals(csi.h, beams)[..., None, :, :] + spread).movedim(-3, -5)
-    if curve.is_shannon:
-        nats = links.rates(links.interference_covariance(arrived), links.wanted(arrived))
-    else:
-        nats = curve.value(links.mmse_sinr(arrived) / curve.gap).sum(-1)
-    performance = performance_of(csi, nats.mean(-3), design.power, state_of(design).weight)
+    performance = performance_of(csi, design, curve.of_users(arrived).mean(-3))
     return without_band_axis(csi, value_of(objective, performance))

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, worth_of
-from torchia.problem import rate
+from torchia.problem import draws, rate
 
 LEAST_PRICE = 1e-3
 """The share of Σw/P_T that a watt still costs at a station that does not use its budget."""
@@ -30,6 +30,7 @@ def stream_worth(design: Design, worth: Tensor | None = None) -> Tensor:
     """w′, which broadcasts to ``[..., B, K, d]``, from the users' ``worth`` or else the state's."""
     known = design.recall(Saturation)
     worth = (worth_of(state_of(design)) if worth is None else worth)[..., None]
+    worth = draws.weighted(design, worth)
     return worth * known.share if known is not None and rate.curve_of(design).cap else worth
 
 

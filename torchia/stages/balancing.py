@@ -58,8 +58,7 @@ def balance(csi: CSI, design: Design, gains: Gains, counted: Gains, *, cooperati
         price = as_given(design, saturation.stream_worth(design, worth) * price)
         nu = budget_price(shares, price, power)
         cost = counted.interference_cost(price) + nu[..., None, None] * cells.usage
-        rates = csi.band_sum(cells.curve.value(gain * power).sum(-1))
-        target = _targets(csi, design, rates, pooled)
+        target = _targets(csi, design, cells.rates(gain, power), pooled)
         cheapest, level = cheapest_powers(cells, gain, cost, power, target)
         power = _blend(csi, power, cheapest)
         load = linalg.divide(cells.used(power), state.budget)

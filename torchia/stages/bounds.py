@@ -62,8 +62,8 @@ def cheapest_powers(
     csi, alone = cells.csi, gain
     gain, cost = cells.group_gain(gain, power) * cells.state.served, cells.shared(cost)
     if cells.state.group_size > 1:
-        shortfall = cells.curve.value(gain * power) - cells.curve.value(alone * power)
-        nats = (nats + csi.band_sum(shortfall.sum(-1))).clamp(min=0) * (nats > 0)
+        as_one = csi.band_sum(cells.curve.value(gain * power).sum(-1))
+        nats = (nats + (as_one - cells.rates(alone, power))).clamp(min=0) * (nats > 0)
     quality = (linalg.divide(gain, cost) + linalg.negligible(gain)).log()
     best = csi.band_max(quality.amax(-1))
     quality = quality - best[..., None]

@@ -7,7 +7,7 @@ from torchia.functional.waterfilling import fit_budget, water_fill
 from torchia.network.csi import CSI, with_band_axis, without_band_axis
 from torchia.network.groups import group_mean
 from torchia.network.records import Design, state_of
-from torchia.problem import rate
+from torchia.problem import draws, rate
 
 
 class Cells:
@@ -19,6 +19,7 @@ class Cells:
 
     def __init__(self, csi: CSI, design: Design) -> None:
         self.csi, self.state, self.curve = csi, state_of(design), rate.curve_of(design)
+        self._design = design
         self.usage: Tensor | float = 1.0
         if self.state.antenna_cost is not None:
             cost = self.state.antenna_cost[..., None, :, None]
@@ -53,8 +54,12 @@ class Cells:
         """The one gain whose rate has the slope of the group's rate, at the present power."""
         if self.state.group_size == 1:
             return gain
-        slack = rate.slope(gain * power)
+        slack = draws.weighted(self._design, rate.slope(gain * power))
         return self.shared(gain * slack) / self.shared(slack)
+
+    def rates(self, gain: Tensor, power: Tensor) -> Tensor:
+        """Each user's nats over the band, ``[..., B, K]``, at the SINR per watt ``gain``."""
+        return draws.total(self.csi, self._design, self.curve.value(gain * power).sum(-1))
 
     def shared(self, x: Tensor) -> Tensor:
         """The mean over the subbands that share a precoder."""

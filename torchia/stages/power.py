@@ -20,15 +20,17 @@ from torchia.problem import minimum_rates, rate, saturation
 from torchia.problem.gains import Gains, gains_through, price_per_watt
 from torchia.problem.objectives import (
     EachCell,
+    MinPower,
     Objective,
     ObjectiveLike,
     as_objective,
     performance_of,
 )
-from torchia.problem.problem import appraise
+from torchia.problem.problem import NOTHING_TO_SEND, appraise
 from torchia.stages.balancing import balance
 from torchia.stages.cells import Cells
 from torchia.stages.filling import fill
+from torchia.stages.least_power import least_power
 from torchia.stages.prices import as_given
 from torchia.stages.selection import with_selected_streams
 from torchia.stages.stage import Stage
@@ -55,7 +57,7 @@ class EEPowerAllocator(Stage):
     move. Alone it needs about 30 to reach a local optimum for the beams that it is given.
 
     Args:
-        objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, or a `problem.Objective`.
+        objective: ``"ee"``, ``"rate"``, ``"pf"``, ``"maxmin"``, ``"power"`` or an `Objective`.
         cooperative: Maximise the network's objective. Otherwise each cell maximises its own, as in
             the paper's game.
         steps: Water-filling steps in each round. With minimum rates there are at least six.
@@ -124,6 +126,12 @@ class EEPowerAllocator(Stage):
         if objective.equalises:
             design = balance(csi, design, gains, paid, cooperative=self.cooperative)
             return forget(design if state.floor is None else cells.fit(design), GivenPrices)
+        if minimum_rates.is_power_only(design):
+            _, price = self._appraise(csi, design, gains.per_watt(design.power))
+            design = least_power(cells, design, gains, paid, price)
+            return forget(design if state.floor is None else cells.fit(design), GivenPrices)
+        if isinstance(objective, MinPower) and state.min_rate is None:
+            raise ValueError(NOTHING_TO_SEND)
         design = design if state.floor is None else cells.fit(design)
 
         steps = powers.in_round(self, state)
@@ -156,7 +164,7 @@ class EEPowerAllocator(Stage):
         """Each user's worth w in the design's state, and ρQ for each cell."""
         objective = as_objective(self.objective, self.power_model)
         nats = rate.curve_of(design).value(gain * design.power).sum(-1)
-        performance = performance_of(csi, nats, design.power, state_of(design).weight)
+        performance = performance_of(csi, design, nats)
         return appraise(
             objective if self.cooperative else EachCell(objective), csi, design, performance
         )

@@ -155,7 +155,7 @@ def _pull(csi: CSI, design: Design, combiner: Tensor) -> Tensor:
     pull = gains.disturbance(design.power).reciprocal()
     if not rate.curve_of(design).is_shannon:
         pull = pull * slope_factor(design, gains.per_watt(design.power) * design.power)
-        pull = pull * saturation.stream_worth(design, torch.ones_like(pull[..., 0]))
+    pull = pull * saturation.stream_worth(design, torch.ones_like(pull[..., 0]))
     if error.is_white(csi):  # A power step has hv in it already.
         pull = pull * (combiner.conj() * links.wanted(links.arrivals_of(csi, design))).sum(-2)
     return pull.flatten(-2)[..., None, :]
