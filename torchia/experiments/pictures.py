@@ -11,9 +11,10 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.experiments.figures_of_merit import SOME_RATE
-from torchia.experiments.plots import COLOURS
+from torchia.experiments import plots
 
 RANGE_DB = 40
+COLOURS = [*plots.COLOURS.values()]
 
 
 def plot_layout(

@@ -24,15 +24,15 @@ from torchia.files.atomic import replacing, safe_name
 # Okabe and Ito's colours and then Tol's, which stay apart for colour-blind readers.
 COLOURS = {
     "priced": "#0072B2",
+    "wmmse": "#D55E00",
     "learned": "#009E73",
     "paper": "#CC79A7",
-    "wmmse": "#D55E00",
-    "hybrid_wmmse": "#882255",
+    "chen_lau": "#E69F00",
     "mmse": "#000000",
     "rzf": "#888888",
     "zf": "#56B4E9",
     "mrt": "#8C510A",
-    "chen_lau": "#E69F00",
+    "hybrid_wmmse": "#882255",
     "trace_quotient": "#332288",
     "min_leakage": "#999933",
     "max_sinr": "#44AA99",

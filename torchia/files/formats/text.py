@@ -139,8 +139,10 @@ def _long_form(
     indices = [x for x, column in enumerate(cells) if all(map(WHOLE.fullmatch, column))]
     if len(indices) == len(cells):  # Captures hold whole numbers.
         indices = [x for x in indices if names[x] and not PART.fullmatch(names[x])]
-    indices = [x for x in indices if len(set(cells[x])) < len(rows)]
-    sizes = {x: len(set(cells[x])) for x in indices}
+    sizes = {x: size for x in indices if (size := len(set(cells[x]))) < len(rows)}
+    # A constant column after the indices is a silent antenna, or an imaginary part of zero.
+    last = max((x for x in sizes if sizes[x] > 1), default=-1)
+    indices = [x for x in sizes if x <= last]
     places = {tuple(row[x] for x in indices) for row in rows}
     is_grid = len(places) == len(rows) == math.prod(sizes.values())
     if not (is_grid and 1 < len(indices) < len(cells)):
