@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.experiments.figures_of_merit import SOME_RATE
 from torchia.experiments import plots
+from torchia.experiments.figures_of_merit import SOME_RATE
 
 RANGE_DB = 40
 COLOURS = [*plots.COLOURS.values()]

@@ -114,7 +114,8 @@ class Sweep(FileOptions, MethodOptions):
         metrics: What to measure: rate, rate_after_combiner, ee, worst_case_ee, pf, maxmin, served,
             percentile_5, throughput, objective, power, feasible, updates or time. With throughput,
             the metrics of fairness use each user's mean rate over the slots. A scheduler adds
-            throughput and percentile_5.
+            throughput and percentile_5. A rate is one cell's, and the objective that of all cells.
+            With time, the other metrics are also plotted against it.
         relative_to: A method's label. The sweep then also gives each method's ratio to that one,
             with a paired interval, in relative.csv.
         save_draws: Write each metric's value for every realisation to draws.csv.

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from torchia.algebra import linalg
+from torchia.experiments.plots import COLOURS
 from torchia.network.records import Design
 from torchia.steps.offsets import Offset
 
@@ -47,9 +48,9 @@ def introduce(module: lightning.LightningModule) -> None:
         name: value if isinstance(value, int | float) else str(value)
         for name, value in module.hparams.items()
     }
-    charts = {"objective": ["Multiline", OBJECTIVES]}
+    charts = {"objective of all cells": ["Multiline", OBJECTIVES]}
     if module.hparams["front_end"] is not None:
-        charts["rate"] = ["Multiline", RATES]
+        charts["rate of a cell"] = ["Multiline", RATES]
     for writer in _writers(module):
         writer.add_custom_scalars({"validation": charts})
         # The writer's own add_hparams would open a second run, and log made-up values.
@@ -77,10 +78,11 @@ def _figure(by_round: dict[str, list[float]], wmmse: float | None) -> Figure:
     figure = Figure(figsize=(5, 3.4), layout="constrained")
     axes = figure.subplots()
     for name, values in by_round.items():
-        axes.plot(range(1, len(values) + 1), values, marker="o", label=name)
+        colour = COLOURS["learned" if name == "learned" else "priced"]
+        axes.plot(range(1, len(values) + 1), values, marker="o", color=colour, label=name)
     if wmmse is not None:
-        axes.axhline(wmmse, color="black", linestyle="--", label="WMMSE")
-    axes.set(xlabel="Round", ylabel="Objective on the first task")
+        axes.axhline(wmmse, color=COLOURS["wmmse"], linestyle="--", label="WMMSE")
+    axes.set(xlabel="Round", ylabel="Objective of all cells, first task")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
     return figure

@@ -325,7 +325,7 @@ class PipelineModule(lightning.LightningModule):
 
     def _run(
         self, name: str, batch: Batch, every_round: bool = False, fused: Vectorizer | None = None
-    ) -> scoring.Outcome:
+    ) -> scoring.Scores:
         slot, truncation = self._references.slot(name, batch.task), self.hparams["truncation"]
         return scoring.run(slot, batch, self._like(), truncation, every_round, fused)
 

@@ -44,5 +44,5 @@ def rate_per_cell(slot: scoring.Slot, batch: Batch, like: Tensor) -> Tensor:
 
 class _RatePerCell(scoring.Judge):
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
-        rate = self.rates(draw, design)
-        return rate.sum(-1).mean(-1), torch.zeros_like(rate[..., 0, 0])
+        rate = self.outcome(draw, design).rate()
+        return rate, torch.zeros_like(rate)

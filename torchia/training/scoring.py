@@ -12,7 +12,7 @@ from torchia import checks, metrics
 from torchia.algebra import linalg
 from torchia.channels import Draw
 from torchia.checks import TensorLike
-from torchia.experiments import figures_of_merit
+from torchia.experiments.figures_of_merit import Models, Outcome
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods import calls
 from torchia.methods.method import Method
@@ -25,7 +25,7 @@ from torchia.training.tasks import Batch, in_precision
 SHORTFALL_PENALTY = 4.0
 
 
-class Outcome(NamedTuple):
+class Scores(NamedTuple):
     """For each network and scored round, ``[n, rounds]``."""
 
     objective: Tensor
@@ -55,7 +55,7 @@ class Judge(nn.Module):
         self.rate_model = rate_model
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
-        outcome = self._outcome(draw, design, weights)
+        outcome = self.outcome(draw, design, weights)
         score = outcome.objective_value()
         if self.after_combiner:  # The log-det rate does not depend on the combiner.
             score = (score + outcome.objective_value(after_combiner=True)) / 2
@@ -66,12 +66,8 @@ class Judge(nn.Module):
         lacking = (least - rate).relu() / torch.where(least > 0, least, 1)
         return score, lacking.mean((-2, -1))
 
-    def rates(self, draw: Draw, design: Design) -> Tensor:
-        return self._outcome(draw, design, 1.0).user_rates
-
-    def _outcome(self, draw: Draw, design: Design, weights: TensorLike) -> figures_of_merit.Outcome:
-        models = figures_of_merit.Models(self.rate_model)
-        return figures_of_merit.Outcome(draw, design, models, self.objective, weights)
+    def outcome(self, draw: Draw, design: Design, weights: TensorLike | None = None) -> Outcome:
+        return Outcome(draw, design, Models(self.rate_model), self.objective, weights)
 
 
 class Slot(nn.Module):
@@ -139,7 +135,7 @@ def run(
     every_round: bool = False,
     vectorize: Vectorizer | None = None,
     long_term: bool = True,
-) -> Outcome:
+) -> Scores:
     """The scores, averaged over a trajectory's slots, in the precision and place of ``like``.
 
     Under a scheduler the ``long_term`` objective is the geometric mean of the users' throughputs.
@@ -172,7 +168,7 @@ def run(
     objective, shortfall = (torch.stack(part).mean(0) for part in zip(*scores, strict=True))
     if fair is not None and long_term:
         objective = objective * linalg.divide(fair[:, None], objective[:, -1:].detach())
-    return Outcome(objective, shortfall)
+    return Scores(objective, shortfall)
 
 
 def _long_term(
@@ -183,7 +179,7 @@ def _long_term(
     for draw in draws:
         delivered = rates[-1] if rates else None
         design = scheduler(draw.csi.detach(), design, delivered=delivered, weights=weights)
-        rates.append(judge.rates(draw, design).detach())
+        rates.append(judge.outcome(draw, design).user_rates.detach())
         waiting.append(cast(Averages, design.recall(Averages)).waiting)
     throughput, present = torch.stack(rates).mean(0), torch.stack(waiting).amax(0)
     counted = mean_one(present * checks.expand_real(weights, present.shape, present, "weights"))
