@@ -80,7 +80,7 @@ TASK = FLAGS | {
     "keep_best": (False, {"rounds": 6, "objective": "maxmin", "batch_size": 16}),
 }
 DATA = {"steps_per_epoch": 3, "validation_size": 3, "seed": 1, "tasks_per_step": 1}
-ELSEWHERE = {"fuse", "max_skipped", "flags", "tasks", "file"}
+ELSEWHERE = {"pool", "fuse", "max_skipped", "flags", "tasks", "file"}
 """These have tests of their own."""
 NEED_SLOTS = {"scheduler_window", "truncation"}
 

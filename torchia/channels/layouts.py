@@ -121,7 +121,7 @@ class Hexagonal(_PathLoss):
         turn = cmath.exp(1j * math.pi / 3)
         on_edge = torch.exp(1j * math.pi / 3 * (6 * side).floor()) * (1 + along * (turn - 1))
         offset = on_edge * (self.inner_radius**2 + area * (1 - self.inner_radius**2)).sqrt()
-        stations = _stations(self.cells)
+        stations = hexagon_centres(self.cells)
         return stations, stations[:, None] + offset
 
 
@@ -184,7 +184,7 @@ class CellFree(_PathLoss):
         return pilot_noise / (gain + pilot_noise)
 
 
-def _stations(cells: int) -> Tensor:
+def hexagon_centres(cells: int) -> Tensor:
     """The centres of the hexagons nearest the origin, ring by ring."""
     reach = range(-math.isqrt(cells), math.isqrt(cells) + 1)
     first, second = (cmath.rect(math.sqrt(3), angle) for angle in (math.pi / 6, math.pi / 2))

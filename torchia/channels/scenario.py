@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchia import checks
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -127,8 +127,9 @@ class Scenario(abc.ABC):
     def __post_init__(self) -> None:
         for name in ("cells", "users", "receive_antennas", "transmit_antennas", "subbands"):
             checks.require_count(getattr(self, name), name)
-        for name in ("noise_power", "carrier_hz", "slot_seconds", "bandwidth_hz"):
+        for name in ("carrier_hz", "slot_seconds", "bandwidth_hz"):
             checks.require_positive(getattr(self, name), name)
+        checks.require_positive(self._noise_power, "noise_power")
         checks.require_count(self.delay, "delay", minimum=0)
         for name in ("speed_kmh", "delay_spread_seconds"):
             checks.require_positive(getattr(self, name), name, or_zero=True)
@@ -161,7 +162,11 @@ class Scenario(abc.ABC):
     @property
     def correlation(self) -> float:
         """α, the correlation of the channel from one slot to the next."""
-        return _bessel(self._doppler_phase)
+        return bessel(self._doppler_phase)
+
+    @property
+    def _noise_power(self) -> float:
+        return self.noise_power
 
     @property
     def _fading_shape(self) -> tuple[int, int]:
@@ -248,7 +253,7 @@ class Scenario(abc.ABC):
             return alpha * past[-1] + math.sqrt(1 - alpha**2) * fading() if past else fading()
 
         alpha, epsilon = self.correlation, self._missed_share(gain[..., None, None])
-        fade = _bessel(self.delay * self._doppler_phase) if self.paths else alpha**self.delay
+        fade = bessel(self.delay * self._doppler_phase) if self.paths else alpha**self.delay
         strength = gain.sqrt()[..., None, None]
         known = self._long_term(gain, 1 - fade**2 * (1 - epsilon), rays, dtype)
         past: deque[Tensor] = deque(maxlen=self.delay + 1)
@@ -330,7 +335,7 @@ class Scenario(abc.ABC):
         return torch.polar((weights / 2).sqrt()[:, None].expand_as(phase), phase)
 
 
-def _bessel(phase: float) -> float:
+def bessel(phase: float) -> float:
     """J₀, the correlation of a channel whose paths arrive from all sides and turn by ``phase``."""
     value = torch.special.bessel_j0(torch.tensor(phase, dtype=torch.float64, device="cpu"))
     return min(float(value), 1.0)

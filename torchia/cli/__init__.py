@@ -18,7 +18,15 @@ COMMANDS = {
     "train": "train a method or a front end with Lightning",
     "demo": "train briefly, then compare the methods in a table and a plot",
 }
-USER_ERRORS = (ValueError, TypeError, OSError, ArithmeticError, MemoryError, argparse.ArgumentError)
+USER_ERRORS = (
+    ValueError,
+    TypeError,
+    OSError,
+    ArithmeticError,
+    MemoryError,
+    ImportError,
+    argparse.ArgumentError,
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -48,12 +49,17 @@ def parse(
         elif flag is None or value is None:
             words.append(str(flag or value))
         else:
-            tidied = spelling.from_text(value, mistakes.hint_at(settings, flag.strip("-+")))
+            hint = mistakes.hint_at(settings, flag.strip("-+"))
+            tidied, owner = spelling.from_text(value, hint), flag.removesuffix(".class_path")
+            if "." in owner and (named := spelling.with_own_defaults(tidied, hint)) is not tidied:
+                flag, tidied = owner, named
             words.append(f"{flag}={tidied if isinstance(tidied, str) else _dump(tidied)}")
     try:
-        parsed = parser.parse_args(words)
-        own = _own_defaults(parser, parsed)
-        return parser.parse_args([*own, *words]) if own else parsed
+        with warnings.catch_warnings():  # It warns of the very defaults that are replaced next.
+            warnings.filterwarnings("ignore", r"\s*(Changing class_path|By default only one)")
+            parsed = parser.parse_args(words)
+            own = _own_defaults(parser, parsed)
+            return parser.parse_args([*own, *words]) if own else parsed
     except argparse.ArgumentError as error:
         raise mistakes.explain(str(error), settings) from error
 
@@ -88,11 +94,24 @@ def values_of(
     """The settings as objects. The parser lets any key be empty, even one that needs a value."""
     defaults = parser.get_defaults()
     for key, value in parsed.items():
-        if value is None and defaults.get(key) is not None:
+        if (
+            value is None
+            and defaults.get(key) is not None
+            and not _may_be_none(parser, parsed, key)
+        ):
             raise ValueError(f"{key} has no value")
     values = parser.instantiate(parsed).as_dict()
     values.pop("config", None)
     return values
+
+
+def _may_be_none(
+    parser: jsonargparse.ArgumentParser, parsed: jsonargparse.Namespace, key: str
+) -> bool:
+    """Whether a named class has None for its own default, unlike the default class."""
+    owner, _, name = key.rpartition(".init_args.")
+    path = parsed.get(f"{owner}.class_path") if owner else None
+    return spelling.own_defaults(path, _settings(parser).get(owner)).get(name, "") is None
 
 
 def _own_defaults(parser: jsonargparse.ArgumentParser, parsed: jsonargparse.Namespace) -> list[str]:

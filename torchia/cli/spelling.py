@@ -87,10 +87,12 @@ def own_defaults(class_path: Any, hint: Hint) -> dict[str, Any]:
     """Where a named class's defaults differ from its base's, which the parser would keep."""
     if not isinstance(class_path, str) or not dataclasses.is_dataclass(hint):
         return {}
+    by_name = {kind.__name__: kind for kind in _classes(hint)}
     try:
-        own = inspect.signature(pkgutil.resolve_name(class_path)).parameters
+        named = by_name.get(class_path) or pkgutil.resolve_name(class_path)
+        own = inspect.signature(named).parameters
     except (ImportError, AttributeError, ValueError):
-        return {}  # A built-in name, or a mistake that the parser will name.
+        return {}  # A mistake that the parser will name.
     base = {field.name: field.default for field in dataclasses.fields(hint)}
     return {
         name: parameter.default
@@ -100,13 +102,17 @@ def own_defaults(class_path: Any, hint: Hint) -> dict[str, Any]:
     }
 
 
+def with_own_defaults(value: Any, hint: Hint) -> Any:
+    """A class that is named in an item of a list, where no other flag can come before it."""
+    named = value if isinstance(value, dict) else {"class_path": value}
+    own = own_defaults(named.get("class_path"), hint)
+    return named | {"init_args": own | named.get("init_args", {})} if own else value
+
+
 def _with_own_defaults(item: Any, fields: dict[str, Hint]) -> Any:
-    """An item of a list is given whole, so no earlier flag has set what it leaves out."""
-    for name, value in item.items() if isinstance(item, dict) else ():
-        named = value if isinstance(value, dict) else {"class_path": value}
-        if own := own_defaults(named.get("class_path"), fields.get(name)):
-            item[name] = named | {"init_args": own | named.get("init_args", {})}
-    return item
+    if not isinstance(item, dict):
+        return item
+    return {name: with_own_defaults(value, fields.get(name)) for name, value in item.items()}
 
 
 def _tidy_keys(settings: dict[Any, Any], hint: Hint) -> dict[Any, Any]:

@@ -83,7 +83,7 @@ class ChannelData(lightning.LightningDataModule):
             generator = generator_for(use, index, *key)
             count = task.batch_size if use == TRAINING else self.validation_size
             if file is None:
-                slots = simulate(task, count, generator, self._front_ends(task))
+                slots = simulate(task, count, generator, self._front_ends(task), use == TRAINING)
             else:
                 slots = file.draw(count, use, generator, self._front_ends(task))
             batches.append(Batch(task, index, slots, generator))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks, settings
-from torchia.channels import Draw, Rayleigh, Scenario
+from torchia.channels import TR38901, Draw, Rayleigh, Scenario
 from torchia.estimation import FrontEnd, observe
 from torchia.estimation.front_ends import for_evaluation, sounding_of, takes_covariance
 from torchia.estimation.observing import PILOT_POWER_DBM, lead_of
@@ -22,6 +22,7 @@ from torchia.problem import AntennaLimit, Objective
 from torchia.problem.objectives import ObjectiveName, as_objective
 
 Range = float | tuple[float, float]
+POOL = 256
 
 
 @dataclass
@@ -53,6 +54,8 @@ class Task(FileOptions, settings.Flags):
         pilot_power_dbm: The power of those pilots, or the range from which each batch's is drawn.
         keep_best: Set it to false to score each round's own design. With an error covariance, the
             best round is chosen by an approximate rate, which would hold learning back.
+        pool: How many drops of a `channels.TR38901` training draws its batches from; by default
+            256. Their estimates are drawn afresh. Validation has other drops.
 
     Example:
         >>> Task(Rayleigh(cells=7), max_power_dbm=(26, 46), error=(0.0, 0.2)).scenario.cells
@@ -76,6 +79,7 @@ class Task(FileOptions, settings.Flags):
     front_end: FrontEnd | None = None
     pilot_power_dbm: Range = PILOT_POWER_DBM
     keep_best: bool | None = None
+    pool: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("slots", "batch_size"):
@@ -89,6 +93,10 @@ class Task(FileOptions, settings.Flags):
             self._check_scenarios()
         elif self.scenario != Rayleigh() or self.vary:
             raise ValueError("give a file or a scenario, not both")
+        if self.pool is not None:
+            checks.require_count(self.pool, "pool")
+            if not isinstance(self.scenario, TR38901):
+                raise ValueError("pool is for TR38901 alone: other channels are drawn afresh")
         problem_of(self)
         if self.scheduler_window is not None:
             checks.require_count(self.scheduler_window, "scheduler_window")
@@ -113,7 +121,7 @@ class Task(FileOptions, settings.Flags):
                 raise ValueError(f"{name} belongs to a file; a scenario has settings of its own")
         checks.networks_per_chunk(self.scenario.shape)
         site_limits(self)
-        known = [setting.name for setting in dataclasses.fields(self.scenario)]
+        known = [setting.name for setting in dataclasses.fields(self.scenario) if setting.init]
         for name, values in self.vary.items():
             checks.require_choice(name, known, "setting to vary")
             checks.require_count(len(values), f"the count of values for {name}")
@@ -142,12 +150,18 @@ def draw_error(task: Task, generator: torch.Generator) -> float | None:
 
 
 def simulate(
-    task: Task, count: int, generator: torch.Generator, front_ends: Sequence[nn.Module] = ()
+    task: Task,
+    count: int,
+    generator: torch.Generator,
+    front_ends: Sequence[nn.Module] = (),
+    training: bool = False,
 ) -> list[Draw]:
     """A task's slots, after those that its front ends must observe."""
     error = draw_error(task, generator)
     changes: dict[str, Any] = {} if error is None else {"error": error}
     changes |= {"covariance": True} if any(map(takes_covariance, front_ends)) else {}
+    if training and isinstance(task.scenario, TR38901):
+        changes["_pool"] = task.pool or POOL
     for name, values in task.vary.items():
         changes[name] = values[int(torch.randint(len(values), (), generator=generator))]
     scenario = dataclasses.replace(task.scenario, **changes) if changes else task.scenario
