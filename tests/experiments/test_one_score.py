@@ -155,4 +155,8 @@ def test_a_second_argument_that_is_a_setting_gets_no_design():
     def tempered(csi, temperature=2.0):
         return baselines.MRT(1 / temperature)(csi)
 
-    assert track(tempered, [DRAW, DRAW]).design.power.sum((-2, -1)).max() == pytest.approx(0.5)
+    def annotated(csi, temperature: float | None = None):
+        return tempered(csi, temperature or 2.0)
+
+    for method in (tempered, annotated):
+        assert track(method, [DRAW, DRAW]).design.power.sum((-2, -1)).max() == pytest.approx(0.5)

@@ -66,3 +66,10 @@ def test_a_broken_environment_is_made_again(setup, tmp_path):
     (tmp_path / ".venv/bin/python").symlink_to(tmp_path / "removed")
     status, told = setup()
     assert status == 0 and "made again" in told and "install --editable" in told
+
+
+def test_an_environment_that_only_lacks_pip_is_kept(setup, tmp_path):
+    setup()
+    (tmp_path / ".venv/bin/pip").rename(tmp_path / ".venv/mine")
+    (tmp_path / "pyproject.toml").write_text("changed")
+    assert setup()[0] == 0 and (tmp_path / ".venv/mine").exists()

@@ -1,6 +1,7 @@
 """NaN where nothing was measured, as on guard subcarriers or in a lost packet."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ def without_empty_items(channels: Channels, share: float, what: str) -> Channels
         is_kept = csi.h.movedim(axis, 0).flatten(1).any(1)
         if is_kept.all():
             continue
-        index = (*[slice(None)] * axis, is_kept)
+        index: Any = (*[slice(None)] * axis, is_kept)
         if axis < len(csi.batch_shape):
             csi, user_index = csi[index], user_index[index]
         else:

@@ -29,8 +29,8 @@ def ready(method: Call, csi: CSI, previous: Design | None, **keywords: Any) -> C
     for index, parameter in enumerate([] if previous is None else _parameters(method)):
         if parameter.kind is parameter.VAR_POSITIONAL or (index == 1 and _fits_design(parameter)):
             return functools.partial(method, csi, previous, **keywords)
-        if parameter.name == "design":
-            keywords["design"] = previous
+        if parameter.name in ("design", "previous"):
+            keywords[parameter.name] = previous
     return functools.partial(method, csi, **keywords)
 
 
@@ -66,7 +66,8 @@ def _fits_design(second: inspect.Parameter) -> bool:
     """A second argument such as ``temperature=1.0`` is a setting, and no place for a design."""
     is_optional = second.default is None or second.default is second.empty
     is_known = second.name in ("max_power", "weights", "channel", "generator")
-    return second.kind < second.KEYWORD_ONLY and is_optional and not is_known
+    is_number = str(second.annotation) in ("float | None", "int | None")
+    return second.kind < second.KEYWORD_ONLY and is_optional and not (is_known or is_number)
 
 
 def _parameters(method: Call) -> list[inspect.Parameter]:

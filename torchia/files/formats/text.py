@@ -152,7 +152,7 @@ def _long_form(
     order: Sequence[int] = range(len(rows))
     nested = itertools.product(*(dict.fromkeys(cells[x]) for x in loops))
     if list(nested) != list(zip(*(cells[x] for x in loops), strict=True)):
-        loops, numbers = indices, [[np.real(_number(row[x])) for x in indices] for row in rows]
+        loops, numbers = indices, [[(_number(row[x]) or 0j).real for x in indices] for row in rows]
         order = sorted(order, key=numbers.__getitem__)
     axes = ", ".join(f"{names[x][:40] or f'column {x + 1}'} ({sizes[x]})" for x in loops)
     message = f"{path} has a row for each entry. From the slowest, its rows are read by {axes}"
