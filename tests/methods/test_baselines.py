@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import BUDGET, cell_rate, efficiency, gaussian, rates_by_loops
 
-from torchia import CSI, metrics
+from torchia import CSI, load, metrics, save
 from torchia.baselines import (
     MRT,
     RZF,
@@ -14,6 +14,7 @@ from torchia.baselines import (
     ChenLau,
     MaxSINR,
     MinLeakage,
+    MultiCellMMSE,
     TraceQuotient,
     alignment_residuals,
     is_proper,
@@ -165,3 +166,17 @@ def test_wmmse_in_single_precision_runs_under_vmap_over_its_budget():
     budgets = torch.tensor([1.0, 2.0])
     found = torch.func.vmap(lambda x: method(csi, max_power=x).power)(budgets)
     torch.testing.assert_close(found[1], method(csi, max_power=2.0).power)
+
+
+def test_wmmse_starts_from_the_beams_of_multi_cell_mmse_and_stores_that(tmp_path):
+    csi = CSI(gaussian(16, 2, 2, 2, 1, 4), 1e-4)
+    slow, fast = (WMMSE(1e3, 2, objective="rate", start=x) for x in ("singular", "mmse"))
+    torch.testing.assert_close(fast.start(csi).precoder, MultiCellMMSE(1e3)(csi).precoder)
+    rates = [metrics.rate(csi.h, method(csi).precoder).mean() for method in (slow, fast)]
+    assert rates[1] > 1.1 * rates[0]
+    save(fast, tmp_path / "a")
+    slow.start = "mmse"
+    for method in (slow, load(tmp_path / "a")):
+        torch.testing.assert_close(method(csi).precoder, fast(csi).precoder)
+    with pytest.raises(ValueError, match="unknown start 'zf'"):
+        WMMSE(start="zf")

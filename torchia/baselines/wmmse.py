@@ -1,6 +1,6 @@
 """Weighted minimum mean-square error (Shi, Razaviyayn, Luo and He, 2011)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchia import checks, settings
 from torchia.algebra import linalg
 from torchia.algebra.derivatives import in_precision
+from torchia.baselines.linear import multi_cell_beams
 from torchia.baselines.unfolded import Step, Unfolding, with_momentum
 from torchia.checks import TensorLike
 from torchia.functional.budget import solve_within_budget
@@ -16,7 +17,7 @@ from torchia.methods.results import checked
 from torchia.metrics import PowerModel
 from torchia.network import error, links
 from torchia.network.csi import CSI
-from torchia.network.groups import Groups
+from torchia.network.groups import Groups, group_mean
 from torchia.network.records import Design, for_subbands, state_of
 from torchia.problem import EnergyEfficiency, SumRate, rate, returning, saturation
 from torchia.problem.gains import gains_through
@@ -55,6 +56,8 @@ class WMMSE(Method):
     complex128, as they always do on CUDA. The design still has the input's precision.
 
     Args:
+        start: The beams of a cold start: each user's dominant ``"singular"`` vectors, or those of
+            `MultiCellMMSE`. From ``"mmse"`` it needs far fewer iterations at a high SNR.
         robust: Count the estimation error. Otherwise take the estimate as exact.
         outer: An outer stage, such as a `GrassmannTracker`, inside which WMMSE then designs.
         learn: Unfold it: a graph network gives each stream factors on its MSE weight and a
@@ -92,17 +95,25 @@ class WMMSE(Method):
         learned_rounds: int | None = None,
         keep_best: bool | None = None,
         readmit: bool = True,
+        start: Literal["singular", "mmse"] = "singular",
         **more: Any,
     ) -> None:
         super().__init__(**settings.of_method(locals()), **more)
         self.robust, self.outer, self.learn = robust, outer, learn
         self.keep_best, self.readmit = keep_best, readmit
+        self.__setattr__("start", start)
         self.allocator = EEPowerAllocator(objective, power_model=power_model)
         self.learned_rounds = (
             min(rounds, MOST_LEARNED) if learned_rounds is None else learned_rounds
         )
         checks.require_count(self.learned_rounds, "learned_rounds")
         self.unfolding = Unfolding(learn, self.learned_rounds)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The argument ``start`` is kept as ``_start``, since `Method.start` has its name."""
+        if name == "start":
+            checks.require_choice(value, ("singular", "mmse"), "start")
+        super().__setattr__("_start" if name == "start" else name, value)
 
     @property
     def _rounds_alike(self) -> bool:  # type: ignore[override]
@@ -149,10 +160,11 @@ class WMMSE(Method):
     def begin(self, csi: CSI, design: Design, warm: bool) -> Design:
         share = EE_START if self.problem.objective.saves_power else 1
         if not warm:
-            return design.replace(power=design.power * share)
+            return self._with_first_beams(csi, design, share).replace(power=design.power * share)
         # WMMSE never turns a silent stream on again, though the channel may now favour it.
         design = design.with_outer(None) if self.outer is None else design
-        matched = starts.cold(csi, state_of(design)).with_outer(design.outer)
+        matched = self._with_first_beams(csi, starts.cold(csi, state_of(design)), share)
+        matched = matched.with_outer(design.outer)
         least = REVIVAL * share * matched.power * (not is_power_only(design))
         inner = torch.where((design.power < least)[..., None, :], matched.inner, design.inner)
         power = torch.maximum(design.power, least)
@@ -160,6 +172,13 @@ class WMMSE(Method):
             inner=returning.cold_where_returned(design, matched.inner, inner),
             power=returning.cold_where_returned(design, share * matched.power, power),
         )
+
+    def _with_first_beams(self, csi: CSI, cold: Design, share: float) -> Design:
+        if self._start == "singular":
+            return cold
+        state = state_of(cold)
+        beams = multi_cell_beams(csi, state.replace(budget=state.budget * share), cold.combiner)
+        return cold.replace(inner=linalg.normalize(group_mean(csi, beams, state.group_size)))
 
     def step(self, csi: CSI, design: Design) -> Design:
         if self.outer is not None:

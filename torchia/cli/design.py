@@ -34,6 +34,7 @@ class Job(FileOptions, MethodOptions):
         method: paper, priced, learned, wmmse, hybrid_wmmse, chen_lau, trace_quotient, min_leakage,
             max_sinr, min_mse, mmse, rzf, zf, mrt, or an import path. By default priced, or learned
             with weights.
+        start: For wmmse, the beams to start from: singular (the default), or the faster mmse.
         weights: A checkpoint or an exported file, for learned or for a method of your own.
         front_end: Take the file as pilots, with noise of its error_variance, and design on what
             this makes of them, such as LinearPredictor. By default the one stored with the weights.
@@ -41,6 +42,7 @@ class Job(FileOptions, MethodOptions):
 
     output: str | None = None
     method: str | None = None
+    start: str | None = None
     weights: str | None = None
     front_end: FrontEnd | None = None
 
@@ -92,6 +94,7 @@ def _method_name(job: Job) -> str:
 
 def _build(name: str, job: Job, device: torch.device) -> methods.Designer:
     shared, options = arguments_for(job), {} if job.weights is None else {"weights": job.weights}
+    shared |= {} if job.start is None else {"start": job.start.lower()}
     method = methods.build_method(name, shared, options, device, job.fuse)
     lacking = methods.unsupported(name, shared, options)
     if job.user_weights is not None and not takes(method, "weights"):

@@ -46,7 +46,7 @@ def describe(part: object) -> Description:
     arguments, unrecorded = {}, []
     for name in parameters_of(cls) + _inherited_settings(cls):
         try:
-            value = given[name] if name in given else getattr(part, name)
+            value = given[name] if name in given else argument_of(part, name)
             # In a user's class, an attribute such as `layers` is often what its argument built.
             if not built_in and type(value).__module__.startswith("torch."):
                 raise TypeError
@@ -61,6 +61,12 @@ def describe(part: object) -> Description:
     name = cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
     described = {"class": name, "arguments": arguments}
     return described | {"unrecorded": unrecorded} if unrecorded else described
+
+
+def argument_of(part: object, name: str) -> Any:
+    """An argument that shares its name with a function is kept with an underscore before it."""
+    value = getattr(part, name)
+    return getattr(part, f"_{name}") if inspect.ismethod(value) else value
 
 
 def build(description: Description, classes: Sequence[type] = ()) -> Any:

@@ -37,7 +37,7 @@ class References:
         self.methods = {
             "learned": method,
             "analytic": analytic or _untrained(method) or Pipeline.priced(**shared),
-            "wmmse": WMMSE(rounds=rounds, **shared),
+            "wmmse": WMMSE(rounds=rounds, start="mmse", **shared),
         }
 
     def around(self, method: nn.Module) -> "References":

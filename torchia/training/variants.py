@@ -58,7 +58,8 @@ def _twin(part: nn.Module, settings: dict[str, Any], taken: set[str]) -> nn.Modu
         for name, value in changes.items():
             (twin._modules if name in twin._modules else vars(twin))[name] = value
         return twin
-    twin = descriptions.constructed(cls, {name: getattr(part, name) for name in names} | changes)
+    arguments = {name: descriptions.argument_of(part, name) for name in names}
+    twin = descriptions.constructed(cls, arguments | changes)
     share_parameters(part, twin)
     if hasattr(part, "checkpointing"):
         twin.checkpointing = part.checkpointing
