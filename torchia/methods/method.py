@@ -278,6 +278,7 @@ class Method(Capable):
             )
             free = free and error.is_white(csi) and rowspace.is_smaller(csi, last)
             if free and rowspace.pays(csi, last, state.served.shape[-1], self._solves):
+                state = state.remember(rowspace.Reduced(csi.h.shape[-1]))
                 space, csi, last = rowspace.reduce(csi, last)
             network = csi
             design, given = self._first(csi, last, state, judged=not plain)

@@ -8,7 +8,13 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network import links
 from torchia.network.csi import CSI, in_other_basis
-from torchia.network.records import Design
+from torchia.network.records import Design, Memory
+
+
+class Reduced(Memory):
+    """Tells the stages in a row space that the stations have M ``antennas``."""
+
+    antennas: int = 0
 
 
 class RowSpace(NamedTuple):

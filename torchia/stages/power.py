@@ -100,7 +100,7 @@ class EEPowerAllocator(Stage):
         powers.add_parameters(self, saves_power=as_objective(objective, power_model).saves_power)
 
     def start(self, csi: CSI, design: Design) -> Design:
-        """A cold start. For the sum rate or the efficiency, an overloaded cell selects streams.
+        """A cold start. For the sum rate or the efficiency, a crowded network selects streams.
 
         Efficient designs use little of the budget, so they begin at a quarter.
         """
@@ -108,7 +108,7 @@ class EEPowerAllocator(Stage):
         if objective.saves_power:
             design = design.replace(power=design.power / 4)
         if objective.linear and self.cooperative:
-            design = with_selected_streams(csi, design)
+            design = with_selected_streams(csi, design, saves_power=objective.saves_power)
         if not objective.saves_power:
             return design
         gains = gains_through(csi, design, design.combiner)

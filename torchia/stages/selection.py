@@ -1,4 +1,4 @@
-"""Greedy selection of the streams with which an overloaded cell starts.
+"""Greedy selection of the streams with which a crowded cell starts.
 
 From a start with all streams on, the first rounds switch off whichever are crowded, and a silent
 stream seldom returns. The selection looks at whole sets instead. It rates a set by its uplink with
@@ -6,7 +6,7 @@ MMSE receivers, whose rates the downlink can reach too: with G the Gram matrix o
 channels, stream i has the rate −ln [(I + G)⁻¹]_ii.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,8 +16,10 @@ from torchia.network import error, links
 from torchia.network.csi import CSI, antenna_count, is_padded, with_band_axis
 from torchia.network.groups import group_mean
 from torchia.network.records import Design, Memory, state_of, with_state
+from torchia.network.rowspace import Reduced
 from torchia.problem import rate
 from torchia.problem.gains import Gains, gains_through
+from torchia.stages.switching import with_selected_cells
 
 SECOND_THOUGHTS = 2
 """The first picks knew nothing of the later ones, so this many are undone and made again."""
@@ -31,25 +33,34 @@ class Exempt(Memory):
     cells: Tensor
 
 
-def with_selected_streams(csi: CSI, design: Design) -> Design:
-    """In each cell with more streams than dimensions, give power and prices to the best set."""
+def with_selected_streams(csi: CSI, design: Design, *, saves_power: bool) -> Design:
+    """Give power and prices to the best streams within each cell, and then across the cells."""
+    state = state_of(design)
+    selects = torch.ones_like(state.budget, dtype=torch.bool)
+    if state.min_rate is not None:  # Those users must be served, however poorly they fit.
+        selects = state.min_rate.amax(-1) == 0
+    if (exempt := design.recall(Exempt)) is not None:
+        selects = selects & (exempt.cells == 0)
+    return with_selected_cells(csi, _within_cells(csi, design, selects), selects, saves_power)
+
+
+def _within_cells(csi: CSI, design: Design, selects: Tensor) -> Design:
     state, size = state_of(design), design.inner.shape[-2]
     streams = design.power.shape[-2:].numel()
-    if streams <= size and not is_padded(csi):
+    reduced = design.recall(Reduced)
+    transmit = csi.h.shape[-1] if reduced is None else reduced.antennas
+    if not (_is_crowded(csi, streams, size, transmit) or is_padded(csi)):
         return design
-    room = (torch.zeros_like(state.budget) + antenna_count(csi)).clamp(max=size)
+    antennas = torch.zeros_like(state.budget) + antenna_count(csi)
+    room = antennas.clamp(max=size)
     if design.outer is not None:
         columns = (linalg.abs2(design.outer).sum(-2) > 0).to(room).sum(-1)
         room = torch.minimum(room, with_band_axis(csi, columns))
     count = state.served.to(room).sum((-2, -1))
-    selects = count > room
-    if state.min_rate is not None:  # Those users must be served, however poorly they fit.
-        selects = selects & (state.min_rate.amax(-1) == 0)
-    if (exempt := design.recall(Exempt)) is not None:
-        selects = selects & (exempt.cells == 0)
+    selects = selects & _is_crowded(csi, count, room, antennas)
 
     gains = gains_through(csi, design, design.combiner)
-    gram = _uplink_gram(csi, design, gains, linalg.divide(count, room))
+    gram = _uplink_gram(csi, design, gains, linalg.divide(count, room).clamp(min=1))
     weight = (state.weight.detach()[..., None] * state.served).flatten(-2)
     steps = min(size, streams)
     chosen = _greedy(csi, gram, weight, room[..., None, None], steps, state.group_size)
@@ -58,6 +69,12 @@ def with_selected_streams(csi: CSI, design: Design) -> Design:
     before, after = (x.sum((-2, -1), keepdim=True) for x in (design.power, design.power * share))
     design = design.replace(power=design.power * share * linalg.divide(before, after))
     return design if state.price is None else with_state(design, price=state.price * share)
+
+
+def _is_crowded(csi: CSI, streams: Any, room: Any, antennas: Any) -> Any:
+    """Single-antenna users are often too alike to separate, with under two antennas for each."""
+    alike = (2 * streams > antennas) & (streams > 1) & (csi.h.shape[-2] == 1)
+    return (streams > room) | alike
 
 
 def _doubt(csi: CSI, design: Design, gains: Gains) -> Tensor:
