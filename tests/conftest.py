@@ -38,7 +38,7 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Spares a sweep its plots, which take longer than a small sweep does."""
-    for name in ("_write_grid", "write_curves", "write_distribution"):
+    for name in ("write_plots", "write_curves", "write_distribution"):
         monkeypatch.setattr(f"torchia.experiments.plots.{name}", lambda *_, **__: None)
 
 

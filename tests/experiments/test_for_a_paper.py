@@ -16,7 +16,7 @@ def drawn(monkeypatch, tmp_path):
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda x, path, **_: figures.append(x) or path.touch())
 
-    def draw(write, curves, **metrics):
+    def draw(curves, by_time=False, **metrics):
         sweep = Sweep(methods=curves, setting="rounds", values=[1, 2, 3], metrics=[*metrics])
         rows = [
             Row(curve.name, "rounds", value, "", None, metric, mean, mean, mean, 2)
@@ -24,7 +24,7 @@ def drawn(monkeypatch, tmp_path):
             for curve, means in zip(sweep.contenders, table, strict=True)
             for value, mean in zip(sweep.values, means, strict=True)
         ]
-        write(sweep, rows, tmp_path / "plot")
+        plots.write_plots(sweep, rows, tmp_path / "plot", by_time=by_time)
         return figures[-1].axes[0].lines
 
     return draw
@@ -33,16 +33,16 @@ def drawn(monkeypatch, tmp_path):
 def test_a_method_keeps_its_colour_and_no_curve_hides(drawn):
     low, high = [1, 2, 3], [4, 6, 8]
     curves = ["priced", "rzf", "wmmse", Contender("wmmse", "again")]
-    priced, rzf, wmmse, again = drawn(plots.write_plots, curves, rate=[high, low, high, high])
+    priced, rzf, wmmse, again = drawn(curves, rate=[high, low, high, high])
     assert priced.get_markersize() > wmmse.get_markersize() > again.get_markersize()
     assert priced.get_linewidth() > wmmse.get_linewidth() > rzf.get_linewidth()
     assert wmmse.get_linestyle() != again.get_linestyle()
-    other = drawn(plots.write_plots, ["wmmse", "priced"], rate=[low, high])
+    other = drawn(["wmmse", "priced"], rate=[low, high])
     assert [x.get_color() for x in other] == [wmmse.get_color(), priced.get_color()]
 
 
 def test_quality_is_plotted_against_time(drawn):
-    [line] = drawn(plots.write_against_time, ["priced"], time=[[0.1, 0.3, 2]], rate=[[4, 5, 6]])
+    [line] = drawn(["priced"], by_time=True, time=[[0.1, 0.3, 2]], rate=[[4, 5, 6]])
     assert line.get_xydata().tolist() == [[0.1, 4], [0.3, 5], [2, 6]]
 
 

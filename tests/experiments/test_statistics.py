@@ -20,7 +20,7 @@ from torchia.seeding import generator_for
 def rows(tmp_path, monkeypatch):
     """Runs a sweep at one power, without its plots."""
     for name in ("write_plots", "write_curves", "write_distribution"):
-        monkeypatch.setattr(plots, name, lambda *_: None)
+        monkeypatch.setattr(plots, name, lambda *_, **__: None)
 
     def run(**settings):
         settings = {"values": [42], "metrics": ["rate"], "output": str(tmp_path)} | settings

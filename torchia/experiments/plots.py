@@ -79,24 +79,11 @@ SETTING_TITLES = {
 }
 
 
-def write_plots(sweep: Sweep, rows: list[Row], path: Path, relative: bool = False) -> None:
-    """A row of plots for each metric and a column for each panel, with the intervals shaded."""
-    _write_grid(sweep, rows, path, sweep.metrics, relative=relative)
-
-
-def write_against_time(sweep: Sweep, rows: list[Row], path: Path) -> None:
-    """Each other metric against the time that a method took for it."""
-    _write_grid(sweep, rows, path, [x for x in sweep.metrics if x != "time"], by_time=True)
-
-
-def _write_grid(
-    sweep: Sweep,
-    rows: list[Row],
-    path: Path,
-    metrics: list[str],
-    relative: bool = False,
-    by_time: bool = False,
+def write_plots(
+    sweep: Sweep, rows: list[Row], path: Path, relative: bool = False, by_time: bool = False
 ) -> None:
+    """A row of plots for each metric and a column for each panel, against the setting or time."""
+    metrics = [x for x in sweep.metrics if not (by_time and x == "time")]
     with matplotlib.rc_context(STYLE):
         panels: list[float | None] = [*sweep.panel_values] or [None]
         shape = (len(metrics), len(panels))

@@ -115,7 +115,7 @@ def _write(sweep: Sweep, tally: Tally, folder: Path) -> None:
     atomic.write_text(folder / "results.tex", latex.as_latex(sweep, rows, ratios))
     plots.write_plots(sweep, rows, folder / "plot")
     if "time" in sweep.metrics and len(sweep.metrics) > 1:
-        plots.write_against_time(sweep, rows, folder / "against_time")
+        plots.write_plots(sweep, rows, folder / "against_time", by_time=True)
     plots.write_curves(sweep, rows, folder)
     if DISTRIBUTION in tally.columns:
         plots.write_distribution(sweep, tally, folder)
