@@ -50,11 +50,17 @@ class Regime(NamedTuple):
 
     @torch.no_grad()
     def score(self, build: Build, draw: Draw) -> Tensor:
-        """Each network's objective on the true channel."""
+        """Each network's objective on the true channel. Plain WMMSE gets its better start."""
         budget = metrics.dbm_to_watts(self.max_power_dbm)
-        method = build(max_power=budget, streams=self.sizes[4], objective=self.objective)
+        settings = {"max_power": budget, "streams": self.sizes[4], "objective": self.objective}
+        method = build(**settings)
         truth = CSI(draw.channel, noise_power=draw.csi.noise_power)
-        return as_objective(self.objective).measure(truth, method(draw.csi).precoder)
+        measure = partial(as_objective(self.objective).measure, truth)
+        scores = [measure(method(draw.csi).precoder)]
+        if isinstance(method, WMMSE) and not method.learn:
+            other = build(**settings, start="mmse")
+            scores.append(measure(other(draw.csi).precoder))
+        return max(scores, key=lambda x: float(x.mean()))
 
 
 PAPER = Regime(512, (3, 4, 2, 8, 1), 42, "ee", error=0.05)

@@ -14,5 +14,5 @@ scenario:
   init_args: {users: 12, receive_antennas: 1, transmit_antennas: 36, edge_snr_db: -5}
 methods:
   - priced
-  - {method: wmmse, label: WMMSE}
+  - {method: wmmse, label: WMMSE, options: {start: mmse}}
   - {method: mmse, label: multi-cell MMSE, reference: true}

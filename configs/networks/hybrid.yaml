@@ -16,4 +16,4 @@ methods:
   - {method: priced, label: digital outer}
   - {method: priced, label: analog outer, options: {analog: true}}
   - {method: priced, label: "analog outer, from covariances", options: {analog: true, statistical: true}}
-  - {method: hybrid_wmmse, label: "WMMSE, analog outer, 30 iterations", options: {analog: true, rounds: 30}}
+  - {method: hybrid_wmmse, label: "WMMSE, analog outer, 30 iterations", options: {analog: true, rounds: 30, start: mmse}}

@@ -7,11 +7,11 @@ panel_setting: cross_gain_db
 panel_values: [0, -10]
 draws: 128
 output: runs/paper
-methods:
+methods:  # Each WMMSE has the better of its two starts.
   - paper
   - {method: chen_lau, label: Chen and Lau}
   - {method: trace_quotient, label: trace quotient}
   - priced
   - learned
-  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 200}}
-  - {method: wmmse, label: WMMSE for rate, options: {rounds: 200, objective: rate}}
+  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 200, start: mmse}}
+  - {method: wmmse, label: WMMSE for rate, options: {rounds: 200, objective: rate, start: singular}}

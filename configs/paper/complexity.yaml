@@ -7,10 +7,10 @@ metrics: [time, ee]
 draws: 16
 chunk_size: 16
 output: runs/paper
-methods:
+methods:  # For efficiency on large arrays, singular is the better start of WMMSE.
   - paper
   - {method: chen_lau, label: Chen and Lau, options: {rounds: 30}}
   - {method: trace_quotient, label: trace quotient, options: {rounds: 5}}
   - priced
   - learned
-  - {method: wmmse, label: "WMMSE, 30 iterations", options: {rounds: 30}}
+  - {method: wmmse, label: "WMMSE, 30 iterations", options: {rounds: 30, start: singular}}

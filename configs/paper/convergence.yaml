@@ -10,4 +10,4 @@ methods:
   - {method: chen_lau, label: Chen and Lau}
   - {method: trace_quotient, label: trace quotient}
   - priced
-  - {method: wmmse, label: WMMSE for efficiency}
+  - {method: wmmse, label: WMMSE for efficiency, options: {start: mmse}}

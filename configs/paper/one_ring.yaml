@@ -8,10 +8,10 @@ scenario:
   init_args: {transmit_antennas: 64, angular_spread_deg: 10}
 draws: 32
 output: runs/paper
-methods:
+methods:  # For efficiency on large arrays, singular is the better start of WMMSE.
   - paper
   - {method: chen_lau, label: Chen and Lau}
   - {method: trace_quotient, label: trace quotient, options: {rounds: 10}}
   - priced
   - learned
-  - {method: wmmse, label: "WMMSE, all 64 dimensions", options: {rounds: 100}, reference: true}
+  - {method: wmmse, label: "WMMSE, all 64 dimensions", options: {rounds: 100, start: singular}, reference: true}

@@ -9,5 +9,5 @@ methods:
   - {method: paper, label: "paper, not robust", robust: false}
   - priced
   - {method: priced, label: "priced, not robust", robust: false}
-  - {method: wmmse, label: WMMSE, options: {rounds: 200}}
-  - {method: wmmse, label: "WMMSE, not robust", options: {rounds: 200}, robust: false}
+  - {method: wmmse, label: WMMSE, options: {rounds: 200, start: mmse}}
+  - {method: wmmse, label: "WMMSE, not robust", options: {rounds: 200, start: mmse}, robust: false}

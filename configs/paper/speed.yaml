@@ -14,4 +14,4 @@ methods:
   - {method: trace_quotient, label: trace quotient, options: {rounds: 10}}
   - priced
   - learned
-  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 50}}
+  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 50, start: mmse}}

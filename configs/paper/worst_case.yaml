@@ -11,4 +11,4 @@ methods:
   - {method: trace_quotient, label: trace quotient}
   - priced
   - learned
-  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 200}}
+  - {method: wmmse, label: WMMSE for efficiency, options: {rounds: 200, start: mmse}}

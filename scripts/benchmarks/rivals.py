@@ -43,7 +43,7 @@ def against_rivals(
     pipeline, (csi, last) = build(), call
     quality, fast = score(pipeline(*call)), partial(fuse(pipeline), *call)
     one_shots, highest = [*_one_shots(pipeline, csi, score)], (1 - min(TOLERANCES)) * quality
-    starts = ("mmse", "svd") if last is None else ("svd",)
+    starts = ("mmse", "singular") if last is None else ("singular",)
     curves = {x: _curve(wmmse(rounds=most, start=x), call, score, highest) for x in starts}
     ours, cells = _curve(pipeline, call, score, highest), []
     for level in ((1 - tolerance) * quality for tolerance in TOLERANCES):

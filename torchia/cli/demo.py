@@ -47,8 +47,8 @@ def run(arguments: Sequence[str]) -> None:
         ),
         Contender("learned", "learned, shipped, 7 rounds"),
         Contender("mmse", "multi-cell MMSE"),
-        Contender("wmmse", "WMMSE, 3 iterations", {"rounds": 3}),
-        Contender("wmmse", "WMMSE, 200 iterations", {"rounds": 200}),
+        Contender("wmmse", "WMMSE, 3 iterations", {"rounds": 3, "start": "mmse"}),
+        Contender("wmmse", "WMMSE, 200 iterations", {"rounds": 200, "start": "mmse"}),
     ]
     compared = run_sweep(dataclasses.replace(comparison, methods=methods, output=str(folder)))
     print(as_text(read_results(compared / "results.csv")))
