@@ -24,7 +24,7 @@ from torchia.runtime.reading import is_free_to_read
 SEED = 2**31
 """No seed of the caller's, whose test channels would otherwise be the design's own."""
 UNSEEN = 4
-"""How many more channels are drawn for each one, to judge minimum rates on."""
+"""How many more channels are drawn for each one, to judge minimum rates and max-min on."""
 
 
 class OnDraws(Memory):
@@ -135,7 +135,8 @@ class SampleAverage(nn.Module):
         """The draws as one band. Each gets 1/S of the power, and so has 1/S of the noise."""
         axis, has_minimum = len(csi.batch_shape), any(checks.entries(self.problem.min_rate))
         if given is None:
-            parts, count = 1 + UNSEEN * (has_minimum and self.samples > 1), self.samples
+            is_judged = (has_minimum or self.problem.objective.equalises) and self.samples > 1
+            parts, count = 1 + UNSEEN * is_judged, self.samples
             truths = error.draws(csi, parts * count, source or SEED)
         else:
             truths, parts = error.as_draws(csi, given), 2 if has_minimum and self.outage else 1

@@ -77,7 +77,7 @@ def test_axes_need_no_quotes(cli, tmp_path, flags):
         ("sweep --scenario.cells x", None, "scenario.cells must be a whole number"),
         ("sweep --power_model.site 1", None, "did you mean --power_model.site_power?"),
         ("sweep --scenario urban", None, "choose from Rayleigh, "),
-        ("train --model.objective fair", None, "choose from ee, rate, pf, maxmin, or give"),
+        ("train --model.objective fair", None, "choose from ee, rate, pf, maxmin, power, or give"),
         ("sweep --values low", None, "values must be a list, each item a number"),
         ("sweep c.yaml", "", "holds no settings"),
         ("sweep c.yaml", "# To do.\nformat_version: 1", "holds no settings"),

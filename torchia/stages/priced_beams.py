@@ -12,12 +12,14 @@ from torchia.network import error, links
 from torchia.network.csi import CSI
 from torchia.network.groups import Groups
 from torchia.network.records import Design, for_subbands, state_of
-from torchia.problem import minimum_rates, rate, saturation
+from torchia.problem import draws, minimum_rates, rate, saturation
 from torchia.problem.gains import gains_through
 from torchia.stages.acceleration import kept_apart
 
 NEGLIGIBLE_ERROR = 1e-4
 """The share of a link's gain below which its error no longer draws a user's streams together."""
+OWN_TERM = 0.9
+"""The share of its own term that a beam on draws leaves out, at a high SINR."""
 
 
 class System(NamedTuple):
@@ -72,6 +74,8 @@ def priced_beams(
         groups=groups,
         pull=_pull(csi, design, combiner) if state_of(design).group_size > 1 else None,
     )
+    if draws.count_of(csi) > 1:
+        return _over_draws(csi, design, system, combiner, price)
     if error.is_white(csi) and (system.antenna_loading is None or outer is None):
         return _by_ridge(system, price)
     return _by_full_matrix(csi, design, system)
@@ -90,13 +94,8 @@ def _by_ridge(system: System, price: Tensor) -> Tensor:
 
 def _by_full_matrix(csi: CSI, design: Design, system: System) -> Tensor:
     """With a covariance each hᴴh gains C, and the right side is Fᴴ(hᴴh + C)v: a power step."""
-    rows, outer, groups, like = system.rows, system.outer, system.groups, design.power
-    matrix = linalg.add_identity(rows.mH @ (system.weight[..., None] * rows), system.loading)
-    if system.antenna_loading is not None:
-        basis = linalg.eye(system.heard.shape[-1], rows) if outer is None else outer
-        extra = system.loading[..., None] * system.antenna_loading
-        matrix = matrix + basis.mH @ (extra[..., None] * basis)
-    matrix = error.add_covariances(matrix, csi, system.user_price, outer, groups.size)
+    outer, groups, like = system.outer, system.groups, design.power
+    matrix = error.add_covariances(_matrix(system), csi, system.user_price, outer, groups.size)
 
     target = links.own_streams(system.heard).mH
     target = target if error.is_white(csi) else _power_step(csi, design, target)
@@ -109,6 +108,36 @@ def _by_full_matrix(csi: CSI, design: Design, system: System) -> Tensor:
     if beams.shape[-1] > 1:
         beams = kept_apart(beams, links.by_user(target, like), groups.mean(_has_error(csi)))
     return groups.spread(linalg.normalize(beams))
+
+
+def _over_draws(
+    csi: CSI, design: Design, system: System, combiner: Tensor, price: Tensor
+) -> Tensor:
+    """Each beam solves without most of its own term ω·hᴴh, which is on both sides.
+
+    That term has full rank over many draws, and would hold a beam back by a factor of its SINR.
+    """
+    assert system.pull is not None
+    groups, own = system.groups, links.own_streams(system.heard)
+    own = own if system.outer is None else own @ system.outer
+    sinr = gains_through(csi, design, combiner).per_watt(design.power) * design.power
+    share = OWN_TERM * rate.slope_in_log(sinr)
+    rest = 1 - share * rate.slope_in_log(sinr) / slope_factor(design, sinr)
+    target = groups.mean(own.conj() * (system.pull.mT * rest.flatten(-2)[..., None]))
+    rows, weight = groups.stacked(own[..., None, :]), (share * price).flatten(-2)[..., None]
+    matrix = _matrix(system)[..., None, :, :] - rows.mH @ (groups.shares(weight)[..., None] * rows)
+    beams = linalg.solve_directions(matrix, target[..., None])[..., 0].mT
+    return groups.spread(links.by_user(beams, price))
+
+
+def _matrix(system: System) -> Tensor:
+    rows = system.rows
+    matrix = linalg.add_identity(rows.mH @ (system.weight[..., None] * rows), system.loading)
+    if system.antenna_loading is None:
+        return matrix
+    basis = linalg.eye(system.heard.shape[-1], rows) if system.outer is None else system.outer
+    extra = system.loading[..., None] * system.antenna_loading
+    return matrix + basis.mH @ (extra[..., None] * basis)
 
 
 def _has_error(csi: CSI) -> Tensor:
