@@ -5,7 +5,6 @@ import argparse
 import math
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import lightning
@@ -13,7 +12,6 @@ import torch
 from benchmarks.timing import Bench
 from torch import Tensor
 
-import torchia
 from torchia import CSI, Pipeline, fuse, metrics
 from torchia.baselines import WMMSE
 from torchia.channels import Draw, Hexagonal, Rayleigh, Scenario
@@ -25,7 +23,7 @@ from torchia.training import ChannelData, PipelineModule
 BENCH = Bench(torch.device("cpu"), networks=1024, repeats=5)
 TRAINING_STEPS = 600
 Build = Callable[..., Method]
-unfolded = partial(torchia.load, Path(torchia.__file__).parent / "weights/wmmse.safetensors")
+unfolded = WMMSE.pretrained
 
 
 class Regime(NamedTuple):

@@ -138,6 +138,16 @@ def test_the_shipped_method_and_the_metrics_move_nothing_to_or_from_the_host(gpu
     assert not TRANSFERS
 
 
+def test_the_guards_draws_stay_on_the_device(gpu):
+    method = Pipeline.pretrained(rounds=1).to(gpu)
+    csi = CSI(H, error_covariance=0.1 * torch.eye(H.shape[-1])).to(gpu)
+    with torch.no_grad():
+        method(csi)
+    TRANSFERS.clear()
+    method(csi)
+    assert not TRANSFERS
+
+
 def test_a_large_batch_of_eigenproblems_goes_in_chunks_that_fit_in_memory(gpu, monkeypatch):
     root, solver, batches = gaussian(2, 600, 3, 3), torch.linalg.eigh, []
     monkeypatch.setattr(torch.linalg, "eigh", lambda x: batches.append(x[..., 0, 0]) or solver(x))

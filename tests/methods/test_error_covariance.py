@@ -254,3 +254,25 @@ def test_the_sampled_value_is_the_mean_over_drawn_channels():
     torch.testing.assert_close(sampled, expected, rtol=0.06, atol=0)
     by_formula = performance_on(blind.whitened(), design).rates.sum((-3, -2, -1))
     assert (sampled - expected).norm() < (by_formula - expected).norm() / 2
+
+
+@BOTH
+@pytest.mark.parametrize("objective", ["rate", "maxmin"])
+@pytest.mark.parametrize(
+    "zero",
+    [{"error_covariance": 0 * C}, {"error_blocks": torch.zeros(2, 3, 3)}],
+    ids=["dense", "blocks"],
+)
+def test_a_covariance_of_zero_is_no_covariance(build, objective, zero):
+    method = build(rounds=3, streams=2, objective=objective)
+    plain, with_zero = (method(CSI(H[:, 0], 0.02, **known)) for known in ({}, zero))
+    assert torch.equal(plain.precoder, with_zero.precoder)
+
+
+def test_a_vanishing_covariance_leaves_the_pipelines_rates():
+    method = Pipeline.priced(100.0, streams=2, objective="maxmin", keep_best=False)
+    plain, nearly = (
+        method(CSI(H[:, 0], **known)) for known in ({}, {"error_covariance": 1e-14 * C})
+    )
+    rates = (metrics.rate(H[:, 0], design.precoder) for design in (plain, nearly))
+    torch.testing.assert_close(*rates, rtol=2e-3, atol=0)

@@ -67,7 +67,9 @@ def test_the_other_shipped_files_beat_their_analytic_forms():
     learned, analytic = Pipeline.pretrained(preset="paper"), Pipeline.paper()
     assert efficiency(draw, learned(draw.csi)) > 1.2 * efficiency(draw, analytic(draw.csi))
     options = {"rounds": 3, "objective": "rate"}
-    unfolded, plain = torchia.load(WEIGHTS / "wmmse.safetensors", **options), WMMSE(**options)
+    unfolded, plain = WMMSE.pretrained(**options), WMMSE(**options)
+    stored = torchia.load(WEIGHTS / "wmmse.safetensors", **options)
+    assert torch.equal(unfolded(draw.csi).precoder, stored(draw.csi).precoder)
     assert cell_rate(draw, unfolded(draw.csi)) > 1.05 * cell_rate(draw, plain(draw.csi))
 
 

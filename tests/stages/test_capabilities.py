@@ -51,11 +51,12 @@ def test_a_network_that_would_not_learn_warns(width):
 
 
 def test_what_was_pickled_under_a_released_modules_name_opens():
-    pipeline = Pipeline.pretrained(rounds=2)
+    pipeline = Pipeline.pretrained(rounds=2, min_rate=0.5)
     stored = pickle.dumps((pipeline, pipeline(LARGE).detach()), protocol=2)
     for new, old in (
         (b"steps.offsets", b"stages.learned"),
         (b"steps.graph", b"stages.neighbours"),
+        (b"least_rates\nMultipliers", b"least_rates\nClaims"),
         (b"problem.returning", b"methods.returning"),
     ):
         assert new in stored

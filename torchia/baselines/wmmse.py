@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks, settings
+from torchia import weights as stored
 from torchia.algebra import linalg
 from torchia.algebra.derivatives import in_precision
 from torchia.baselines.linear import multi_cell_beams
@@ -108,6 +109,20 @@ class WMMSE(Method):
         )
         checks.require_count(self.learned_rounds, "learned_rounds")
         self.unfolding = Unfolding(learn, self.learned_rounds)
+
+    @staticmethod
+    def pretrained(
+        max_power: TensorLike = DEFAULT_MAX_POWER, rounds: int = 7, **settings: Any
+    ) -> "WMMSE":
+        """The unfolded WMMSE with its shipped weights. Rounds after the seventh are plain ones.
+
+        Example:
+            >>> WMMSE.pretrained(2.0, objective="rate")(CSI(torch.ones(1, 2, 1, 1, 4))).power.shape
+            torch.Size([1, 2, 1])
+        """
+        method = WMMSE(max_power, rounds, **settings, **stored.WMMSE)
+        method.load_state_dict(stored.tensors("wmmse"))
+        return method
 
     def __setattr__(self, name: str, value: Any) -> None:
         """The argument ``start`` is kept as ``_start``, since `Method.start` has its name."""

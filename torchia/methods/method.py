@@ -376,13 +376,13 @@ class Method(Capable):
 
 def _without_zero_covariance(csi: CSI) -> CSI:
     """White error has exact rates and a quicker round. A covariance under training is kept."""
-    given = csi.error_covariance
-    if given is None or not is_free_to_read(given) or is_tracked(given) or not given.numel():
-        return csi
-    is_zero = ~linalg.diagonal(unexpanded(given, len(csi.batch_shape))).any()
-    return (
-        Record.replace(csi, error_covariance=None) if is_free_to_read(is_zero) and is_zero else csi
-    )
+    for name in ("error_covariance", "error_blocks"):
+        given = getattr(csi, name)
+        if given is not None and is_free_to_read(given) and not is_tracked(given):
+            has_error = linalg.diagonal(unexpanded(given, len(csi.batch_shape))).any()
+            if is_free_to_read(has_error) and not has_error:
+                csi = Record.replace(csi, **{name: None})
+    return csi
 
 
 def _between_rounds(design: Design) -> Design:

@@ -52,9 +52,6 @@ def power(csi: CSI, beams: Tensor) -> Tensor:
     return white + (_gain(csi)[..., None] * each).flatten(-2)
 
 
-landed = power
-
-
 def _directly(covariance: Tensor, columns: Tensor) -> Tensor:
     return (columns.conj()[..., None, None, :, :, :] * _through(covariance, columns)).real.sum(-2)
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchia import checks
 
 FILES = {"priced": "priced", "paper": "paper_ee_7"}
+WMMSE: dict[str, Any] = {"learn": True, "learned_rounds": 7}
 PRICED: dict[str, Any] = {"rounds": 7, "learn": True, "neighbours": 20, "beam_steps": 2}
-"""The arguments of the preset that they were trained in."""
+"""These two hold the arguments of the methods that the weights were trained in."""
 
 
 def shipped(preset: str, rounds: int, objective: object) -> dict[str, Tensor]:
@@ -21,6 +22,8 @@ def shipped(preset: str, rounds: int, objective: object) -> dict[str, Tensor]:
             f"the paper preset's shipped weights are for 7 rounds and the objective ee, not for "
             f"{rounds} and {objective}: use the priced preset's, or train your own"
         )
-    return safetensors.torch.load(
-        Path(__file__).with_name(f"{FILES[preset]}.safetensors").read_bytes()
-    )
+    return tensors(FILES[preset])
+
+
+def tensors(name: str) -> dict[str, Tensor]:
+    return safetensors.torch.load(Path(__file__).with_name(f"{name}.safetensors").read_bytes())
