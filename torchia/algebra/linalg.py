@@ -4,13 +4,30 @@ Nothing here branches on data. Each guard comes before the division or root that
 because masking a NaN afterwards would still leave it in the gradient.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function, has_torch_function_unary
 
 from torchia.algebra.derivatives import is_tracked
+
+Function = TypeVar("Function", bound=Callable[..., Tensor])
+
+
+def _seen_whole(function: Function) -> Function:
+    """Let the fused path see a call as one operation, for which it has a cheaper form."""
+
+    @functools.wraps(function)
+    def call(x: Tensor, *rest: Any) -> Tensor:
+        if has_torch_function_unary(x):
+            return handle_torch_function(call, (x,), x, *rest)
+        return function(x, *rest)
+
+    return cast(Function, call)
 
 
 def epsilon(x: Tensor) -> float:
@@ -23,6 +40,7 @@ def negligible(x: Tensor) -> float:
     return math.sqrt(torch.finfo(x.dtype).tiny) * 1e3
 
 
+@_seen_whole
 def abs2(x: Tensor) -> Tensor:
     """|x|², which unlike ``abs`` is smooth at zero."""
     if not x.is_complex():
@@ -122,6 +140,12 @@ def inverse_norm(matrix: Tensor) -> Tensor:
     return scale / size.clamp(0.5, 2 * max(matrix.shape[-2:]))
 
 
+@_seen_whole
+def gram(x: Tensor, weight: Tensor, dim: int) -> Tensor:
+    """XᴴWX with a real weight for each row (``dim`` −2), or XWXᴴ with one for each column (−1)."""
+    return x.mH @ (weight * x) if dim == -2 else (x * weight) @ x.mH
+
+
 def quadratic_form(matrix: Tensor, vectors: Tensor) -> Tensor:
     """vᴴAv for each column v."""
     return (vectors.conj() * (matrix @ vectors)).real.sum(-2)
@@ -169,14 +193,13 @@ def polish(basis: Tensor) -> Tensor:
     return torch.add(1.5 * basis, basis @ (basis.mH @ basis), alpha=-0.5)
 
 
+@_seen_whole
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower factor of a semidefinite matrix, with the diagonal loaded only where it fails.
 
     In single precision, loading every matrix by even 4ε would cost 2% of the rate at 60 dB. So a
     trial finds the failures. The fused path overrides this function, and needs no trial.
     """
-    if has_torch_function_unary(matrix):
-        return handle_torch_function(cholesky, (matrix,), matrix)
     size, eps, fixed = matrix.shape[-1], epsilon(matrix), matrix.detach()
     trial, info = torch.linalg.cholesky_ex(fixed)
     entries, pivots, least = diagonal(fixed), diagonal(trial), negligible(fixed) / eps
@@ -193,6 +216,7 @@ def whiten(factor: Tensor, vectors: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, vectors, upper=False)
 
 
+@_seen_whole
 def solve(matrix: Tensor, vectors: Tensor) -> Tensor:
     """A⁻¹X for a Hermitian semidefinite A."""
     if matrix.shape[-1] == 2:

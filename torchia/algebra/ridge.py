@@ -21,7 +21,7 @@ def ridge_directions(
     """
     count, size = rows.shape[-2:]
     if 3 * count > 2 * size:
-        matrix = linalg.add_identity(rows.mH @ (weight[..., None] * rows), load)
+        matrix = linalg.add_identity(linalg.gram(rows, weight[..., None], -2), load)
         return linalg.solve_directions(matrix, pick(rows).mH)
 
     # By Woodbury's identity these are the columns of Hᴴ(HHᴴ + rΩ⁻¹)⁻¹. Scaled to a unit diagonal,

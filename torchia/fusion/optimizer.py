@@ -22,15 +22,19 @@ MAX_OPERANDS = 32
 """Longer expressions spill registers, and compile slowly."""
 SHORT_SUM = 4
 """The most operands in a sum that is written out."""
+LARGE = 128
+"""From this many slots, it matters how long a buffer is kept."""
+NEAR = 50
+"""After so many loops, a value has likely left the first cache."""
 
 
 def optimize(program: Program) -> None:
     outputs = program.outputs
     loops = drop_dead(program.loops, outputs)
-    loops = drop_dead(inline(loops, outputs, copies_only=True), outputs)
+    loops = drop_dead(inline(loops, program, copies_only=True), outputs)
     loops = share_repeats(loops, outputs)
     for _ in range(2):  # Merged readers, as those of a real and an imaginary part, count as one.
-        loops = drop_dead(inline(loops, outputs, copies_only=False), outputs)
+        loops = drop_dead(inline(loops, program, copies_only=False), outputs)
     loops = drop_dead(expose_symmetry(loops), outputs)
     program.loops = [simplify(loop) for loop in loops]
 
@@ -78,17 +82,22 @@ def share_repeats(loops: list[Loop], outputs: Sequence[int]) -> list[Loop]:
     return kept
 
 
-def inline(loops: list[Loop], outputs: Sequence[int], *, copies_only: bool) -> list[Loop]:
+def inline(loops: list[Loop], program: Program, *, copies_only: bool) -> list[Loop]:
     """Move entry-by-entry loops into their readers: copies always, others into a sole reader."""
     readers = Counter(buffer for loop in loops for buffer in {a.buffer for a in loop.reads})
     producers: dict[int, Loop] = {}
-    result = []
+    last = {access.buffer: index for index, loop in enumerate(loops) for access in loop.reads}
+    sizes, result = program.buffer_sizes, []
     for loop, settled in zip(loops, _settled(loops), strict=True):
         if not loop.routine:
             loop = _absorb(loop, producers, may_repeat=copies_only)
             target = loop.targets[0].buffer
             movable = _is_copy(loop.value) if copies_only else readers[target] == 1
-            if settled and movable and target not in outputs:
+            if movable and not copies_only and sizes[target] >= LARGE:
+                # A sum of gradients over the rounds would keep all its terms until its end.
+                waiting = {a.buffer for a in loop.reads if last[a.buffer] < last[target] - NEAR}
+                movable = sum(sizes[x] for x in waiting) < 2 * sizes[target]
+            if settled and movable and target not in program.outputs:
                 entrywise = loop if copies_only else _write_out_short_sum(loop)
                 if entrywise.reduction is None:
                     producers[target] = simplify(entrywise)

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchia.algebra import linalg
 from torchia.fusion import internals
+from torchia.fusion.adjoints import ADJOINTS, WithAdjoint
 from torchia.fusion.loops import Program, TooBig, Unsupported
 from torchia.fusion.operations import RULES
 from torchia.fusion.recorder import Recorder
@@ -61,6 +62,9 @@ class _Functions(TorchFunctionMode):
             raise Unsupported(f"{name} reads a tensor's values")
         if func is linalg.cholesky:
             return self._guarded_cholesky(*args)
+        if func in ADJOINTS:
+            with self:
+                return WithAdjoint.apply(self, func, *args)
         if name == "multi_head_attention_forward":
             with self:  # The softmax and the products inside it need their spellings.
                 return internals.without_override(func)(*args, **(kwargs or {}))

@@ -164,7 +164,7 @@ def disturbance_of(csi: CSI, design: Design, *, error_as_noise: bool = False) ->
 
 def _disturbance(arrived: Tensor, power: Tensor, noise: Tensor) -> Tensor:
     sent = power.flatten(-3)[..., None, None, None, :]
-    covariance = (arrived * unwanted(sent.expand(*power.shape[:-1], 1, -1))) @ arrived.mH
+    covariance = linalg.gram(arrived, unwanted(sent.expand(*power.shape[:-1], 1, -1)), -1)
     return linalg.add_identity(covariance, noise)
 
 
