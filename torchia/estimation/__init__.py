@@ -8,9 +8,12 @@ from torchia.estimation.pilots import PilotEstimator
 from torchia.estimation.prediction import Fit, LinearPredictor
 from torchia.estimation.references import LastPilots, Perfect, Statistical
 from torchia.estimation.reports import Report, port_order, sgcs
+from torchia.estimation.tracker import ChannelTracker
+from torchia.estimation.tracker_state import TrackerState
 from torchia.estimation.type_two import ETypeII, WithinBits
 
 __all__ = [
+    "ChannelTracker",
     "ETypeII",
     "EndToEnd",
     "Fit",
@@ -22,6 +25,7 @@ __all__ = [
     "PilotEstimator",
     "Report",
     "Statistical",
+    "TrackerState",
     "TypeI",
     "WithinBits",
     "csi_from_report",

@@ -1,23 +1,56 @@
 """True channels as a front end comes to know them: pilots are sent, heard and processed."""
 
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torchia import checks
 from torchia.channels import Draw
-from torchia.estimation import front_ends, pilots
+from torchia.estimation import front_ends, packets, pilots
 from torchia.estimation.front_ends import Reuse
+from torchia.estimation.tracker import ChannelTracker
 from torchia.metrics import dbm_to_watts
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 from torchia.seeding import generator_for, white_noise
 
 PILOT_POWER_DBM = 33.0
 PILOT_POWER = dbm_to_watts(PILOT_POWER_DBM)
 COVARIANCE_SLOTS = 64
 """The most earlier slots of a recording over which a long-term covariance is measured."""
+
+
+class Listener:
+    """Feeds a front end slot by slot: a tracker keeps its state, any other its latest pilots."""
+
+    def __init__(self, front_end: nn.Module) -> None:
+        self.front_end, self.slots, self.state = front_end, 0, None
+        self.window = deque[tuple[Tensor, Tensor]](
+            maxlen=front_ends.sounding_of(front_end).past_slots
+        )
+        tracks = type(front_end).forward is ChannelTracker.forward
+        self.tracker = cast(ChannelTracker, front_end) if tracks else None
+
+    def hear(self, pilots: Tensor, noise: Tensor, band: bool) -> None:
+        if self.tracker is None:
+            self.window.append((pilots, noise))
+        else:
+            self.state = self.tracker._hear(pilots, noise, self.state, self.slots, band)
+        self.slots += 1
+
+    def known(self, like: CSI, covariance: Tensor | None) -> CSI:
+        """The CSI of the slot that comes ``horizon`` slots after the last one heard."""
+        if self.tracker is None:
+            past, noise = zip(*self.window, strict=True)
+            heard = torch.stack(past, len(like.batch_shape)), torch.stack(noise).mean(0)
+            given = {"band": like.band, "covariance": covariance}
+            known = front_ends.call(self.front_end, *heard, like.noise_power, **given)
+        else:
+            known = self.tracker._ahead(self.state, self.slots - 1, like.noise_power)
+        return completed(known, like, type(self.front_end).__name__)
 
 
 def observe(
@@ -59,7 +92,7 @@ def observe(
     checks.require_count(seed, "seed", minimum=0)
     if start is not None:
         checks.require_count(start, f"start, for {name},", minimum=sounding.lead)
-    heard: deque[Tensor] = deque(maxlen=sounding.lead + 1)
+    listener, sent = Listener(front_end), deque[Tensor]()
     total, slot, first = None, -1, start or 0
     for slot, draw in enumerate(trajectory):
         channel, csi = (draw.h, draw) if isinstance(draw, CSI) else draw
@@ -68,13 +101,13 @@ def observe(
         noise_power = csi.noise_power.flatten(len(csi.batch_shape)).mean(-1)
         noise = noise_power * csi.subbands / (sounding.pilot_power or pilot_power)
         if slot >= first - sounding.lead:
-            heard.append(_pilots(channel, noise, sounding.reuse, generator_for(seed, slot)))
+            sent.append(_pilots(channel, noise, sounding.reuse, generator_for(seed, slot)))
+        if len(sent) > sounding.horizon:
+            listener.hear(sent.popleft(), noise[..., None, None, None], csi.band)
         if slot >= first:
-            past = torch.stack([*heard][: sounding.past_slots], len(csi.batch_shape))
-            covariance = csi.covariance if total is None else total / slot
-            arguments = (past, noise[..., None, None, None], csi.noise_power)
-            known = front_ends.call(front_end, *arguments, band=csi.band, covariance=covariance)
-            yield Draw(channel, completed(known, csi, name))
+            yield Draw(
+                channel, listener.known(csi, csi.covariance if total is None else total / slot)
+            )
         if measures:
             rows = channel.movedim(-6, -3).flatten(-3, -2) if csi.band else channel
             gram = rows.mH @ rows / csi.subbands
@@ -104,6 +137,19 @@ def lead_of(front_end: nn.Module | None, recording: CSI | None = None, slots: in
     return lead
 
 
+def warn_if_unaligned(front_end: nn.Module | None, recording: CSI) -> None:
+    """Look at the start of a ``recording`` ``[time, network]``, unless its predictor aligns."""
+    parts = [] if front_end is None else front_end.modules()
+    names = [type(part).__name__ for part in parts if getattr(part, "align", True) is False]
+    past = front_ends.as_past(recording.h[:32, :4].movedim(0, 1), recording.band)
+    if names and len(recording.h) > 2 and packets.need_alignment(past):
+        warnings.warn(
+            "each of these packets seems to have a phase or a timing offset of its own, which "
+            f"{names[0]} cannot predict: set its align to true",
+            stacklevel=1,
+        )
+
+
 def _pilots(channel: Tensor, noise: Tensor, reuse: Reuse, generator: torch.Generator) -> Tensor:
     """One slot's pilots. An absent user sends none, so that no noise is taken for its channel."""
     spread = noise.sqrt().view(*noise.shape, *[1] * (channel.ndim - noise.ndim))
@@ -124,5 +170,5 @@ def completed(known: CSI, source: CSI, name: str) -> CSI:
             f"{name} must return a CSI with h of shape {list(source.h.shape)} and "
             f"band={source.band}, but returned {known}"
         )
-    unset = [name for name in ("antennas", "covariance") if getattr(known, name) is None]
+    unset = [name for name in ("antennas", "covariance", "serves") if getattr(known, name) is None]
     return known.replace(**{name: getattr(source, name) for name in unset})

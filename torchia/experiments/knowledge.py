@@ -1,6 +1,7 @@
 """Front ends in commands: which one a method gets, and a file's pilots seen through it."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -8,8 +9,8 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from torchia import checks
-from torchia.estimation import front_ends
-from torchia.estimation.observing import completed
+from torchia.estimation import ChannelTracker, front_ends
+from torchia.estimation.observing import Listener, warn_if_unaligned
 from torchia.estimation.pilots import sharing
 from torchia.experiments.chunks import networks_at_once
 from torchia.files import descriptions, pipelines
@@ -45,7 +46,8 @@ def varied(front_end: nn.Module, point: dict[str, Any]) -> nn.Module:
 
 def warn_if_untrained(front_end: nn.Module | None, weights: Any) -> None:
     """A config holds a front end's arguments, and none of what it has learned."""
-    if front_end is None or not any(True for _ in front_end.parameters()):
+    parts = [] if front_end is None else front_end.modules()
+    if not any([*x.parameters(recurse=False)] for x in parts if type(x) is not ChannelTracker):
         return
     if not isinstance(weights, str) or pipelines.read(weights).front_end is None:
         name = type(front_end).__name__
@@ -56,7 +58,7 @@ def warn_if_untrained(front_end: nn.Module | None, weights: Any) -> None:
 def seen_through(front_end: nn.Module, pilots: Channels, device: torch.device) -> Channels:
     """What a front end makes of recorded pilots, whose error variance is their noise.
 
-    The time axis has an entry for each window of ``past_slots`` slots, or one for a shorter file.
+    The time axis has an entry for each slot from ``past_slots`` on, or one for a shorter file.
     """
     csi, user_index, time_axis = pilots
     if csi.error_covariance is not None:
@@ -72,11 +74,12 @@ def seen_through(front_end: nn.Module, pilots: Channels, device: torch.device) -
     checks.require_memory(2 * covariances * csi.h.itemsize, "the front end's error covariances")
     size = networks_at_once(shape, csi.subbands * length, device)
     front_end = front_ends.for_evaluation(front_end, device, csi.h.dtype)
-    parts = [
-        _known(front_end, series[first : first + length, start : start + size].to(device)).to("cpu")
-        for first in range(windows)
+    warn_if_unaligned(front_end, series)
+    chunks = [
+        [*_known(front_end, series[:, start : start + size], length, device)]
         for start in range(0, series.batch_shape[1], size)
     ]
+    parts = [part for window in zip(*chunks, strict=True) for part in window]
     known = pytree.tree_map(lambda *leaves: torch.cat(leaves), *parts)
     known = rebatch(known, known.batch_shape, (windows, *batch))
     if time_axis is None:
@@ -104,12 +107,15 @@ def _measured_covariance(series: CSI, front_end: nn.Module) -> Tensor:
     return (vectors * values[..., None, :]) @ vectors.mH
 
 
-def _known(front_end: nn.Module, window: CSI) -> CSI:
-    """``[time, network]`` to ``[network]``."""
-    last, noise = window[-1], window.error_variance.mean((0, 2) if window.band else 0)
-    heard = (window.h.movedim(0, 1), noise, last.noise_power)
-    known = front_ends.call(front_end, *heard, band=last.band, covariance=last.covariance)
-    return completed(known, last, type(front_end).__name__)
+def _known(front_end: nn.Module, series: CSI, length: int, device: torch.device) -> Iterator[CSI]:
+    """What is known of ``[time, network]`` after each slot, once ``length`` of them are heard."""
+    listener = Listener(front_end)
+    for slot in range(len(series.h)):
+        last = series[slot].to(device)
+        noise = last.error_variance.mean(1) if last.band else last.error_variance
+        listener.hear(last.h, noise, last.band)
+        if slot + 1 >= length:
+            yield listener.known(last, last.covariance).to("cpu")
 
 
 def _moved(csi: CSI, source: int, destination: int) -> CSI:

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchia.channels import Draw
 from torchia.channels.recorded import as_trajectories, find_drops, replay, sample_drops
 from torchia.estimation.front_ends import for_evaluation, takes_covariance
-from torchia.estimation.observing import COVARIANCE_SLOTS, lead_of, observe
+from torchia.estimation.observing import COVARIANCE_SLOTS, lead_of, observe, warn_if_unaligned
 from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.options import with_antennas
 from torchia.experiments.plan import FILE_SETTINGS, Sweep
@@ -121,6 +121,8 @@ def _read(sweep: Sweep, path: str, front_ends: Sequence[nn.Module]) -> Recording
         leads.append(min(COVARIANCE_SLOTS, channels.csi.batch_shape.numel() // 4))
     csi, user_index, time_axis = cut_if_alone(channels, sweep.slots + max(leads), path)
     trajectories = as_trajectories(csi, time_axis, sweep.slots, path)
+    for front_end in front_ends:
+        warn_if_unaligned(front_end, trajectories)
     seats = user_index if time_axis is None else user_index.select(time_axis, 0)
     sample = sample_drops(find_drops(csi, time_axis), sweep.draws, generator_for(sweep.seed))
     return Recording(trajectories, seats.reshape(-1, *seats.shape[-2:]), sample)

@@ -1,11 +1,13 @@
-"""`LinearPredictor` with those parts of its fit compiled that treat links apart, one to a lane."""
+"""The predictors, with those parts compiled that treat links apart, one link to a lane."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchia.estimation.prediction import LinearPredictor
+from torchia.estimation.tracker import ChannelTracker
 from torchia.fusion.vectorize import Vectorizer
 
 LONGEST_PAST = 2**13
@@ -15,42 +17,50 @@ LONGEST_PAST = 2**13
 class FusedPredictor(LinearPredictor):
     """What `fuse` makes of a `LinearPredictor`."""
 
-    def __init__(
-        self, order: int = 4, horizon: int = 1, *, past_slots: int = 16, align: bool = False
-    ) -> None:
-        super().__init__(order, horizon, past_slots=past_slots, align=align)
-        self._vectorize = Vectorizer()
+    _vectorize: Vectorizer
 
     def _directions(self, links: Tensor, *weights: Tensor) -> tuple[Tensor, ...]:
         batch = links.shape[:-4]
         if not links.is_cpu or links.shape[-4:].numel() <= LONGEST_PAST:
-            return self._vectorize(_Part(self, "_directions"), batch, links, *weights)
+            return self._vectorize(self._part("_directions"), batch, links, *weights)
         # One user of each cell at a time, so that the copies stay in cache.
         each = map(super()._directions, *(x.split(1, len(batch) - 2) for x in (links, *weights)))
         return tuple(torch.cat(parts, len(batch) - 2) for parts in zip(*each, strict=True))
 
     def _solve(self, temporal: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-        return self._vectorize(_Part(self, "_solve"), temporal.shape[:-3], temporal, *rest)
+        return self._vectorize(self._part("_solve"), temporal.shape[:-3], temporal, *rest)
+
+    def _part(self, name: str) -> "_Part":
+        return _Part(LinearPredictor(self.order, self.horizon), name)
+
+
+class FusedTracker(ChannelTracker):
+    """What `fuse` makes of a `ChannelTracker`. Its large products are left to BLAS."""
+
+    _vectorize: Vectorizer
+
+    def _run(self, function: Callable[..., Any], links: torch.Size, *tensors: Tensor) -> Any:
+        return self._vectorize(_Part(function), links, *tensors)
 
 
 class _Part(nn.Module):
-    """One method of a plain predictor, as a call."""
+    """A function, or one method of a module, as a module's call."""
 
-    def __init__(self, like: LinearPredictor, name: str) -> None:
+    def __init__(self, owner: Any, name: str = "__call__") -> None:
         super().__init__()
-        self.predictor, self.name = LinearPredictor(like.order, like.horizon), name
+        self.owner, self.name = owner, name
 
     def forward(self, *arguments: Any) -> Any:
-        return getattr(self.predictor, self.name)(*arguments)
+        return getattr(self.owner, self.name)(*arguments)
 
 
 def fused_predictor(module: Any) -> Any:
     """A predictor's fused twin, with the same settings and parameters. None for anything else."""
-    for twin in (FusedPredictor,):
+    for twin in (FusedPredictor, FusedTracker):
         if type(module) is twin:
             return module
         if type(module) is twin.__base__:
             fused = twin()
-            vars(fused).update(vars(module))
+            vars(fused).update(vars(module), _vectorize=Vectorizer())
             return fused
     return None

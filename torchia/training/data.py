@@ -11,7 +11,7 @@ from torchia import checks
 from torchia.channels import Draw
 from torchia.channels.recorded import as_trajectories, find_drops, replay, split_drops
 from torchia.channels.scenario import on_cpu
-from torchia.estimation.observing import lead_of
+from torchia.estimation.observing import lead_of, warn_if_unaligned
 from torchia.experiments.sources import cut_if_alone
 from torchia.seeding import generator_for
 from torchia.training.tasks import Batch, Task, draw_error, simulate
@@ -106,6 +106,8 @@ class _File:
         error, slots = draw_error(self.task, generator), self.task.slots
         slots += max((lead_of(x, self.csi, slots) for x in front_ends), default=0)
         chosen = self.validation[:count]
+        for front_end in front_ends if use != TRAINING else ():
+            warn_if_unaligned(front_end, self.csi)
         if use == TRAINING:
             chosen = self.training[torch.randint(len(self.training), (count,), generator=generator)]
         first = int(torch.randint(len(self.csi.h) - slots + 1, (), generator=generator))

@@ -29,9 +29,10 @@ def _classical(front_end: nn.Module) -> nn.Module:
     if not horizon:
         return PilotEstimator(reuse, pilot_power)
     order = min(4, (past_slots + 1 - horizon) // 2)
-    rival = (
-        LinearPredictor(order, horizon, past_slots=past_slots) if order > 0 else LastPilots(horizon)
-    )
+    rival: nn.Module = LastPilots(horizon)
+    if order > 0:
+        align = getattr(front_end, "align", False) is True
+        rival = LinearPredictor(order, horizon, past_slots=past_slots, align=align)
     vars(rival).update(reuse=reuse, pilot_power=pilot_power)
     return rival
 
