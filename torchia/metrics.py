@@ -5,6 +5,7 @@
 
 With ``band`` the last leading axis holds the subbands of one band: a rate is the mean over them, a
 power is the sum, and the circuits are paid once. ``antennas`` counts each station's, ``[..., B]``.
+With ``hardening`` that axis holds the realisations of the fading, and a power is their mean.
 """
 
 import math
@@ -128,12 +129,16 @@ def rate(
     combiner: TensorLike | None = None,
     band: bool = False,
     rate_model: RateModel | None = None,
+    hardening: bool = False,
 ) -> Tensor:
     """Each user's rate in bit/s/Hz, ``[..., B, K]``.
 
     It is log₂ det(I + WᴴHᴴJ⁻¹HW), where J is the covariance of interference plus noise. With a
     ``combiner`` U, the user sees only Uᴴy, for the streams that carry power. With a ``rate_model``,
     it is the sum of what the user's streams carry behind their MMSE combiners.
+
+    With ``hardening`` it is the hardening bound. The band's axis then holds the realisations of the
+    fading. A user knows only the mean of HW over them, and J gains the covariance of HW.
 
     Example:
         >>> rate(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), noise_power=0.5)
@@ -145,6 +150,10 @@ def rate(
         sent = linalg.abs2(precoder).sum(-2, keepdim=True) > 0
         listening = _as_combiner(combiner, csi, precoder) * sent
         arrived = linalg.orthonormalize(listening, complete=False).mH @ arrived
+    if hardening:
+        if not band or arrived.ndim < 5:
+            raise ValueError("hardening needs band=True, with the fading on the last leading axis")
+        arrived = links.hardened(arrived)
     if rate_model is None or is_shannon(rate_model):
         nats = links.rates(links.interference_covariance(arrived), links.wanted(arrived))
         bits = nats / math.log(2)
@@ -259,6 +268,7 @@ def cell_energy_efficiency(
     band: bool = False,
     antennas: TensorLike | None = None,
     rate_model: RateModel | None = None,
+    hardening: bool = False,
 ) -> Tensor:
     """Each cell's sum rate over the power that it consumes, in bit/J/Hz, ``[..., B]``.
 
@@ -268,8 +278,9 @@ def cell_energy_efficiency(
         >>> cell_energy_efficiency(h, precoder, power_model=model)
         tensor([0.2500])
     """
-    rates = rate(h, precoder, noise_power, combiner=combiner, band=band, rate_model=rate_model)
-    return rates.sum(-1) / _consumed(precoder, power_model, band, antennas)
+    model: dict[str, Any] = {"band": band, "rate_model": rate_model, "hardening": hardening}
+    rates = rate(h, precoder, noise_power, combiner=combiner, **model)
+    return rates.sum(-1) / _consumed(precoder, power_model, band, antennas, hardening)
 
 
 def energy_efficiency(
@@ -282,6 +293,7 @@ def energy_efficiency(
     band: bool = False,
     antennas: TensorLike | None = None,
     rate_model: RateModel | None = None,
+    hardening: bool = False,
 ) -> Tensor:
     """The sum rate of all cells over the power that they consume, in bit/J/Hz, ``[...]``.
 
@@ -290,8 +302,9 @@ def energy_efficiency(
         >>> energy_efficiency(torch.ones(1, 1, 1, 1, 1), torch.ones(1, 1, 1, 1), power_model=model)
         tensor(0.2500)
     """
-    rates = rate(h, precoder, noise_power, combiner=combiner, band=band, rate_model=rate_model)
-    return rates.sum((-2, -1)) / _consumed(precoder, power_model, band, antennas).sum(-1)
+    model: dict[str, Any] = {"band": band, "rate_model": rate_model, "hardening": hardening}
+    rates = rate(h, precoder, noise_power, combiner=combiner, **model)
+    return rates.sum((-2, -1)) / _consumed(precoder, power_model, band, antennas, hardening).sum(-1)
 
 
 def chordal_distance(a: TensorLike, b: TensorLike) -> Tensor:
@@ -355,9 +368,13 @@ def _as_combiner(combiner: TensorLike, csi: CSI, precoder: Tensor) -> Tensor:
 
 
 def _consumed(
-    precoder: TensorLike, power_model: PowerModel | None, band: bool, antennas: TensorLike | None
+    precoder: TensorLike,
+    power_model: PowerModel | None,
+    band: bool,
+    antennas: TensorLike | None,
+    hardening: bool,
 ) -> Tensor:
-    power = antenna_power(precoder, band=band)
+    power = antenna_power(precoder).mean(-3) if hardening else antenna_power(precoder, band=band)
     count = power.shape[-1] if antennas is None else antennas
     count = checks.expand_real(count, power.shape[:-1], power, "antennas")
     return (power_model or PowerModel()).consumed(power.sum(-1), count)

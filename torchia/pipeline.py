@@ -69,7 +69,7 @@ class Pipeline(Method):
         torch.Size([16, 3, 4, 8, 1])
     """
 
-    uses_error_covariance = _observes = _obeys_prices = True
+    uses_error_covariance = uses_clusters = _observes = _obeys_prices = True
     _allocator_name = "power"
 
     def __init__(
@@ -316,7 +316,7 @@ class Pipeline(Method):
 
     def _close(self, run: Run) -> Design:
         """The formula that ranks the rounds would veto what was learned where it is wrong."""
-        if not self.guard or run.best is None or error.is_white(run.csi):
+        if not self.guard or run.best is None or error.is_white(run.csi) or self.hardening:
             return super()._close(run)
 
         def sampled(csi: CSI, x: Candidate) -> Candidate:

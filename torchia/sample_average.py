@@ -67,6 +67,8 @@ class SampleAverage(nn.Module):
         is_built_in = type(inner).__module__.startswith("torchia.")
         if is_built_in and "group_size" not in inspect.signature(type(inner)).parameters:
             raise ValueError(_needs_groups(method))
+        if inner.hardening:
+            raise ValueError("the hardening bound is exact for any error, so it takes no samples")
         checks.require_count(samples, "samples")
         if outage is not None:
             checks.require_outage(outage, samples)

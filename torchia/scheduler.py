@@ -12,7 +12,7 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.methods.calls import call, name_of, takes, unwrapped
-from torchia.network import error
+from torchia.network import error, fading
 from torchia.network.csi import CSI, require_csi, with_band_axis, without_band_axis
 from torchia.network.records import Design, Memory, State, forget, state_of
 from torchia.problem import SumRate
@@ -153,7 +153,7 @@ class Scheduler(nn.Module):
             if design.feasible is not None:
                 design = design.replace(feasible=design.feasible | (active == 0))
         vectorize = getattr(self.method, "_vectorize", None)  # A fused method has one.
-        measure = _Planned()
+        measure = _Planned(bool(getattr(unwrapped(self.method), "hardening", False)))
         rates, served = (
             measure(csi, design)
             if vectorize is None
@@ -189,13 +189,17 @@ def with_averages(design: Design, averages: Averages) -> Design:
 class _Planned(nn.Module):
     """Each user's rate on the estimate, and one if it could have had a rate, else zero."""
 
+    def __init__(self, hardening: bool) -> None:
+        super().__init__()
+        self.hardening = hardening
+
     def forward(self, csi: CSI, design: Design) -> tuple[Tensor, Tensor]:
         with full_precision(csi.h.device):
-            csi = csi.whitened()
+            csi = fading.whitened(fading.as_a_band(csi)) if self.hardening else csi.whitened()
             if design.state is None:
                 blank = Problem(SumRate(), 1.0, design.power.shape[-1])
                 design = design.replace(state=blank.state(csi, None, None))
-            rates = performance_on(csi, design).rates
+            rates = performance_on(csi, fading.joined(csi, design)).rates
         served = csi.band_max(state_of(design).served[..., 0].to(rates.dtype))
         return without_band_axis(csi, rates), without_band_axis(csi, served)
 

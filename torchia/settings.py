@@ -38,6 +38,8 @@ class Flags:
         starts: Design from this many starts, and keep the best for each channel realisation.
         gap_db: A real stream's gap to capacity: 3.7 for 5G's 256-QAM table, 3.2 for 64-QAM.
         max_stream_rate: The most bit/s/Hz that a stream carries: 6.44 and 5.0 for those tables.
+        hardening: Design for the hardening bound, and score by it. The band's axis then holds the
+            realisations of the fading, and the budget and the limits hold for the mean power.
     """
 
     min_rate: float | None = None
@@ -53,6 +55,7 @@ class Flags:
     starts: int | None = None
     gap_db: float | None = None
     max_stream_rate: float | None = None
+    hardening: bool | None = None
 
 
 class Setting(NamedTuple):
@@ -96,6 +99,7 @@ TABLE = [
     ),
     Setting("min_rate", "goal"),
     Setting("rate_model", "goal", ("gap_db", "max_stream_rate"), _rate_model, named=False),
+    Setting("hardening", "goal", named=False),
     Setting("max_power", "budget"),
     Setting("weights", "layout"),
     Setting("streams", "layout"),

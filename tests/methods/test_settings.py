@@ -27,6 +27,7 @@ SAMPLES = {
     ),
     "min_rate": (2.0, {"min_rate": 2.0}),
     "rate_model": (RateModel(3.0, 1.5), {"gap_db": 3.0, "max_stream_rate": 1.5}),
+    "hardening": (True, {"hardening": True}),
     "max_power": (1.0, {"max_power_dbm": 30.0}),
     "weights": ([1.0, 9.0], {"user_weights": [1.0, 9.0]}),
     "streams": (2, {"streams": 2}),

@@ -4,13 +4,15 @@ import torch
 from torch import Tensor
 
 from torchia.algebra import eigen, linalg
+from torchia.algebra.derivatives import in_precision
 from torchia.checks import TensorLike
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
-from torchia.network import error, links
-from torchia.network.csi import CSI
+from torchia.network import clusters, error, fading, links
+from torchia.network.csi import CSI, with_band_axis
 from torchia.network.records import Design, State, state_of
 from torchia.problem.limits import Limits
-from torchia.stages.starts import cold, equal_power
+from torchia.stages.cluster_solver import ClusterSolver
+from torchia.stages.starts import cold, equal_power, shared_combiners
 
 
 class FullPower(Method):
@@ -112,13 +114,18 @@ class MultiCellMMSE(FullPower):
     with no estimate gets Cv in place of hᴴ, with v the dominant eigenvector of its C. Weights,
     subbands and ``limits`` are as in `MRT`.
 
+    With ``csi.serves`` it is P-MMSE (Demir, Björnson and Sanguinetti, Foundations of User-Centric
+    Cell-Free Massive MIMO, 2021). Each user solves on its own access points, and of its cell's
+    users it counts those with whom it shares one. With ``hardening``, as in `Method`, its beams
+    have a unit energy in the mean over the realisations.
+
     Example:
         >>> import torch
         >>> MultiCellMMSE(4.0)(CSI(torch.ones(1, 2, 1, 1, 3), 0.1)).power.flatten()
         tensor([2., 2.])
     """
 
-    uses_error_covariance = True
+    uses_error_covariance = uses_clusters = True
 
     def __init__(
         self,
@@ -126,13 +133,22 @@ class MultiCellMMSE(FullPower):
         *,
         streams: TensorLike = 1,
         limits: Limits = (),
+        hardening: bool | None = None,
     ) -> None:
         super().__init__(max_power, 1, streams, limits)
+        self.hardening = hardening
 
     def step(self, csi: CSI, design: Design) -> Design:
-        state = state_of(design)
-        left, _ = eigen.singular_vectors(links.own_links(csi.h), state.served.shape[-1])
+        state, streams = state_of(design), design.power.shape[-1]
+        if fading.is_fading(csi):
+            left = shared_combiners(csi, streams)
+        else:
+            left, _ = eigen.singular_vectors(links.serving_links(csi), streams)
         return design.replace(outer=None, inner=multi_cell_beams(csi, state, left), analog=None)
+
+    def _precise(self, csi: CSI, max_power: TensorLike | None) -> CSI:
+        by_clusters = clusters.has_access_points(csi) or self.hardening
+        return in_precision(csi, torch.complex128) if by_clusters else csi
 
 
 def multi_cell_beams(csi: CSI, state: State, left: Tensor) -> Tensor:
@@ -142,13 +158,39 @@ def multi_cell_beams(csi: CSI, state: State, left: Tensor) -> Tensor:
     heard = links.heard_channels(csi.h, left * served[..., None, :])
     count, target = served.sum(-1, keepdim=True), own.mH @ left
     load = linalg.divide(csi.band_sum(served.sum((-2, -1))), state.budget)
-    matrix = linalg.add_identity(heard.mH @ heard, load + error.load(csi, count))
-    matrix = error.add_covariances(matrix, csi, count, None)
     if not error.is_white(csi):
         blind = links.estimated_gain(csi)[..., None, None] == 0
         target = torch.where(blind, error.through_own(csi, cold(csi, state).inner), target)
+    if clusters.has_access_points(csi) or fading.is_fading(csi):
+        beams = _partial_beams(csi, heard, count, load, target)
+        return (
+            fading.split(csi, beams)[0]
+            if fading.is_fading(csi)
+            else clusters.unit_beams(csi, beams)
+        )
+    matrix = linalg.add_identity(heard.mH @ heard, load + error.load(csi, count))
+    matrix = error.add_covariances(matrix, csi, count, None)
     beams = linalg.solve_directions(matrix, links.side_by_side(linalg.rescale(target)))
     return links.by_user(beams, served)
+
+
+def _partial_beams(csi: CSI, heard: Tensor, count: Tensor, load: Tensor, target: Tensor) -> Tensor:
+    """One user of each cell at a time, since each counts its own neighbours."""
+
+    def solved(counted: Tensor, users: slice) -> Tensor:
+        weight, rows = count * counted, counted.movedim(-1, -3)[..., None]
+        rows = heard * rows.expand(*rows.shape[:-1], target.shape[-1]).flatten(-3)[..., None]
+        loading = (load + error.load(csi, weight))[..., None]
+        solve = ClusterSolver(csi, rows, weight, loading, users=users)
+        return solve(target[..., users, :, :] * loading[..., None, None])
+
+    if csi.serves is None:
+        return solved(torch.ones_like(count), slice(None))
+    serves = with_band_axis(csi, csi.serves).to(load)
+    elsewhere = 1 - links.own_cell(load, serves.shape[-3])
+    shared = (serves @ serves.mT).clamp(max=1).split(1, -1)
+    beams = [solved(x.maximum(elsewhere), slice(k, k + 1)) for k, x in enumerate(shared)]
+    return torch.cat(beams, -3)
 
 
 def stream_channels(own: Tensor, state: State) -> Tensor:

@@ -16,7 +16,7 @@ from torchia.functional.budget import solve_within_budget
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
 from torchia.methods.results import checked
 from torchia.metrics import PowerModel
-from torchia.network import error, links
+from torchia.network import clusters, error, fading, links
 from torchia.network.csi import CSI
 from torchia.network.groups import Groups, group_mean
 from torchia.network.records import Design, for_subbands, state_of
@@ -29,11 +29,13 @@ from torchia.problem.problem import appraise, has_log_det
 from torchia.runtime.reading import is_free_to_read
 from torchia.stages import starts
 from torchia.stages.acceleration import decoupled, kept_apart
+from torchia.stages.cluster_solver import ClusterSolver
 from torchia.stages.power import EEPowerAllocator
-from torchia.stages.priced_beams import own_error, slope_factor
+from torchia.stages.priced_beams import own_error, own_error_is_signal, slope_factor
 
 REVIVAL = 0.01
 MOST_LEARNED = 20
+NEWTON_STEPS = 3
 EE_START = 0.2
 """The share of the budget at a cold start, since efficient designs use little of it."""
 SINGLE_SNR, SINGLE_SNR_OF_STREAMS = 1e6, 1e4
@@ -73,7 +75,7 @@ class WMMSE(Method):
         tensor([[[2.]]])
     """
 
-    uses_error_covariance = True
+    uses_error_covariance = uses_clusters = True
     _patience = 30
     _allocator_name = "allocator"
 
@@ -160,6 +162,8 @@ class WMMSE(Method):
     def _precise(self, csi: CSI, max_power: TensorLike | None) -> CSI:
         if csi.h.dtype == torch.complex128 or csi.h.numel() == 0:
             return csi
+        if clusters.has_access_points(csi):  # Its right sides are no mixtures of its rows.
+            return in_precision(csi, torch.complex128)
         if not is_free_to_read(csi.h):
             return in_precision(csi, torch.complex128) if csi.h.is_cuda else csi
         budget = self.max_power if max_power is None else max_power
@@ -209,14 +213,16 @@ class WMMSE(Method):
         nu = state_of(design).power_price if self.problem.objective.equalises else None
         nu = state_of(design).budget_price if is_power_only(design) else nu
         beams = _transmit(csi, design, root, power_price, target, nu)
-        beams = with_momentum(csi, design, beams, momentum)
+        inner, power = fading.split(csi, with_momentum(csi, design, beams, momentum))
+        if csi.serves is not None and not self.hardening:  # Also the beams that are now zero.
+            inner = clusters.unit_beams(csi, inner)
         if self._holds_rates:
-            design = self.allocator(csi, design.replace(inner=linalg.normalize(beams)))
+            design = self.allocator(csi, design.replace(inner=inner))
             # The allocator sees a user's streams apart, so their rates must add up to its own.
             apart = beams.shape[-1] > 1 and has_log_det(csi, design)
             apart = apart and state_of(design).group_size == 1
             return decoupled(csi, design) if apart else design
-        return design.replace(inner=linalg.normalize(beams), power=linalg.abs2(beams).sum(-2))
+        return design.replace(inner=inner, power=power)
 
     def _by_user(self, csi: CSI, design: Design) -> tuple[Design, Tensor, Step]:
         arrived = links.arrivals(csi.h, design.precoder)
@@ -242,7 +248,8 @@ class WMMSE(Method):
         factor = (factor * linalg.sqrt(power))[..., None, :]
         signal = (combiner.conj() * links.wanted(links.arrivals_of(csi, design))).sum(-2, True)
         root = combiner * linalg.sqrt(worth * price)[..., None, :]
-        on_error = None if error.is_white(csi) else factor
+        on_error = factor if own_error_is_signal(csi) else None
+        signal = fading.mean(csi, signal)
         return design, combiner, Step(root, combiner * signal * factor, power_price, on_error)
 
     def _appraise(self, csi: CSI, design: Design, nats: Tensor) -> tuple[Design, Tensor]:
@@ -268,15 +275,50 @@ def _transmit(
     heard, target = groups.stacked(heard), groups.mean(target)
     # A group's beams spend their power in each of its subbands.
     count = groups.counts(heard) if groups.size > 1 else 1.0
-    matrix = heard.mH @ heard * (1 / count)
-    matrix = linalg.add_identity(matrix, groups.mean(error.load(csi, weight)) + power_price)
-    matrix = error.add_covariances(matrix, csi, weight, basis, groups.size)
-    beams = _within_budget(csi, design, matrix, target * count**0.5, basis, nu) * count**-0.5
-    beams, target = (links.by_user(groups.spread(x), design.power) for x in (beams, target))
-    if error.is_white(csi) or beams.shape[-1] == 1:
+    loading = groups.mean(error.load(csi, weight)) + power_price
+    if clusters.has_access_points(csi) and basis is None:
+        terms = (heard * count**-0.5, weight, loading[..., None])
+        beams = _by_clusters(csi, design, *terms, links.by_user(target, design.power), nu)
+    else:
+        matrix = linalg.add_identity(heard.mH @ heard * (1 / count), loading)
+        matrix = error.add_covariances(matrix, csi, weight, basis, groups.size)
+        beams = _within_budget(csi, design, matrix, target * count**0.5, basis, nu) * count**-0.5
+        beams = links.by_user(groups.spread(beams), design.power)
+    target = links.by_user(groups.spread(target), design.power)
+    if not own_error_is_signal(csi) or beams.shape[-1] == 1:
         return beams
     apart = linalg.normalize(kept_apart(beams, target))
     return apart * linalg.sqrt(linalg.energy(beams))
+
+
+def _by_clusters(
+    csi: CSI,
+    design: Design,
+    rows: Tensor,
+    weight: Tensor,
+    loading: Tensor,
+    target: Tensor,
+    most: Tensor | None,
+) -> Tensor:
+    """Like `_within_budget`. Users share no eigenvectors, so each Newton step on ν factorises."""
+    state, groups = state_of(design), Groups(csi, state_of(design).group_size)
+    cost = torch.ones_like(loading) if state.antenna_cost is None else state.antenna_cost
+
+    def spent(a: Tensor, b: Tensor) -> Tensor:
+        each = linalg.inner_product(a * cost[..., None, :, None], b).sum(-1)
+        return linalg.divide(csi.band_sum(groups.spread(each)), state.budget)
+
+    # At a fixed point of one cell's sum rate, ν is Σω/P_T.
+    nu = linalg.divide(csi.band_sum(weight.sum((-2, -1))), state.budget)
+    for step in range(NEWTON_STEPS + 1):
+        solve = ClusterSolver(csi, rows, weight, loading + nu[..., None] * cost, groups.size)
+        beams = solve(target)
+        used = spent(beams, beams)
+        if step < NEWTON_STEPS:  # On 1/‖X‖, which is nearly linear.
+            slope = spent(beams, solve(beams * cost[..., None, :, None]))
+            nu = torch.maximum(nu + (linalg.sqrt(used) - 1) * linalg.divide(used, slope), nu / 100)
+            nu = nu if most is None else torch.minimum(nu, most)
+    return groups.spread(beams) * used.clamp(min=1).rsqrt()[..., None, None, None]
 
 
 def _within_budget(

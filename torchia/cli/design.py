@@ -79,11 +79,10 @@ def run(arguments: Sequence[str]) -> None:
         channels = knowledge.seen_through(front_end, channels, device)
         print(f"Designing on what {type(front_end).__name__} makes of these pilots", flush=True)
     design, figures = design_in_chunks(method, channels, job, device)
-    warn_if_over_budget(name, design, channels.csi, dbm_to_watts(job.max_power_dbm))
+    warn_if_over_budget(name, figures.antenna_power, dbm_to_watts(job.max_power_dbm))
     if job.output is not None:
         designs.write_design(design, job.output, user_index=channels.user_index)
-    rate_model = models_of(method, arguments_for(job)).rate
-    print(summarize(name, channels, design, figures, job, rate_model))
+    print(summarize(name, channels, design, figures, job, models_of(method, arguments_for(job))))
     print("Nothing was written: name an --output." if job.output is None else f"Wrote {job.output}")
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from torchia.experiments.chunks import Figures
-from torchia.experiments.figures_of_merit import SOME_RATE, Users
+from torchia.experiments.figures_of_merit import SOME_RATE, Models, Users
 from torchia.experiments.options import MethodOptions, arguments_for
 from torchia.files.layout import Channels
 from torchia.network import error
@@ -20,9 +20,9 @@ def summarize(
     design: Design,
     figures: Figures,
     options: MethodOptions,
-    model: RateModel | None,
+    models: Models,
 ) -> str:
-    csi = channels.csi
+    csi, model = channels.csi, models.rate
     cells, each, _, receive, transmit = csi.h.shape[-5:]
     sizes = f"B={cells}, K={each}, N={receive}, M={transmit}, d={design.power.shape[-1]}"
     sizes += f", F={csi.subbands}" * csi.band
@@ -49,6 +49,8 @@ def summarize(
             else f"at most {model.max_stream_rate:g} bit/s/Hz for a stream"
         )
         lines["all rates are with"] = f"a gap of {model.gap_db:g} dB, and {cap}"
+    if models.hardening:
+        lines["hardening bound"] = f"over {csi.subbands} realisations of the fading, at mean powers"
     basis = "on the estimate" if error.is_white(csi) else "over draws of the estimate's error"
     count = csi.batch_shape.numel()
     title = f"{name} on {count:,} realisation{'s' * (count > 1)} ({sizes}); means {basis}:"

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchia import metrics
+from torchia import metrics, settings
 from torchia.algebra import linalg
 from torchia.channels import Draw, search_worst_case
 from torchia.checks import TensorLike
 from torchia.methods.calls import Call, unwrapped
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
-from torchia.network import error, links
+from torchia.network import error, fading, links
 from torchia.network.records import Design
 from torchia.problem import EnergyEfficiency, Objective, RateModel, SumRate
 from torchia.problem.objectives import as_objective
@@ -70,6 +70,7 @@ class Models(NamedTuple):
 
     rate: RateModel | None = None
     power: PowerModel | None = None
+    hardening: bool = False
 
 
 def models_of(method: Call, given: Mapping[str, Any]) -> Models:
@@ -78,9 +79,10 @@ def models_of(method: Call, given: Mapping[str, Any]) -> Models:
     inner = unwrapped(inner.method) if isinstance(inner, Scheduler) else inner
     own = {}
     if isinstance(inner, Method):
-        own = {name: getattr(inner, name) for name in ("objective", "power_model", "rate_model")}
+        own = {name: getattr(inner, name) for name in settings.names("goal")}
     power = _power_model_in(given) or _power_model_in(own) or PowerModel()
-    return Models(given.get("rate_model") or own.get("rate_model"), power)
+    rate, hardening = (given.get(name) or own.get(name) for name in ("rate_model", "hardening"))
+    return Models(rate, power, bool(hardening))
 
 
 def _power_model_in(settings: Mapping[str, Any]) -> PowerModel | None:
@@ -135,6 +137,7 @@ class Outcome:
             band=csi.band,
             antennas=csi.antennas,
             rate_model=self.models.rate,
+            hardening=self.models.hardening,
         )
 
     def worst_efficiency(self) -> Tensor:
@@ -144,7 +147,8 @@ class Outcome:
 
     def antenna_power(self) -> Tensor:
         """``[n, B, M]``."""
-        return metrics.antenna_power(self.design.precoder, band=self.draw.csi.band)
+        power = metrics.antenna_power(self.design.precoder, band=self.draw.csi.band)
+        return power / self.draw.csi.subbands if self.models.hardening else power
 
     def power(self) -> Tensor:
         return self.antenna_power().sum(-1).mean(-1)
@@ -154,9 +158,10 @@ class Outcome:
         objective, weights = self.objective, 1.0 if self.weights is None else self.weights
         if isinstance(objective, str):
             objective = as_objective(objective, self.models.power)
-        # A user's subclass may define `measure` without these two arguments.
+        # A user's subclass may define `measure` without these arguments.
         more: dict[str, Any] = {"combiner": self.design.combiner} if after_combiner else {}
         more |= {} if self.models.rate is None else {"rate_model": self.models.rate}
+        more |= {"hardening": True} if self.models.hardening else {}
         return objective.measure(truth, self.design.precoder, weights, **more)
 
     def feasible(self) -> Tensor | None:
@@ -164,11 +169,13 @@ class Outcome:
         if not self.min_rate:
             return self.design.feasible
         csi, streams = self.draw.csi.whitened(), self.design.power.shape[-1]
+        if self.models.hardening:
+            csi = fading.whitened(fading.as_a_band(self.draw.csi))
         asked = Problem(
             SumRate(), 1.0, streams, min_rate=self.min_rate, rate_model=self.models.rate
         )
         design = self.design.replace(state=asked.state(csi, None, None))
-        return asked.judge(csi, design).design.feasible
+        return asked.judge(csi, fading.joined(csi, design)).design.feasible
 
     def feasible_share(self) -> Tensor:
         """A method's own verdict counts, since it may have been told less, or another target."""
@@ -186,9 +193,8 @@ class Outcome:
 
     def _rates(self, combiner: Tensor | None) -> Tensor:
         link = (self.draw.channel, self.design.precoder, self.draw.csi.noise_power)
-        return metrics.rate(
-            *link, combiner=combiner, band=self.draw.csi.band, rate_model=self.models.rate
-        )
+        model: dict[str, Any] = {"rate_model": self.models.rate, "hardening": self.models.hardening}
+        return metrics.rate(*link, combiner=combiner, band=self.draw.csi.band, **model)
 
 
 class Figure(NamedTuple):

@@ -17,6 +17,7 @@ from torchia.fusion.fused import fuse
 from torchia.methods.calls import call, shown, takes, unwrapped, within_limits
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
+from torchia.network import fading
 from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
 from torchia.problem import Limit, RateModel
@@ -29,7 +30,7 @@ RECEIVERS = {"mmse": MMSEReceiver, "fdpm": FDPMReceiver}
 OUTER_SETTINGS = settings.names("outer")
 STORABLE = {"learned": None, "wmmse": baselines.WMMSE, "hybrid_wmmse": baselines.WMMSE}
 """The built-in methods that may come from a file, and the class that it must then hold."""
-FOR_EVERY_METHOD = ("max_power", "limits", settings.WINDOW)
+FOR_EVERY_METHOD = ("max_power", "limits", "hardening", settings.WINDOW)
 """What reaches a method with no argument for it: in the call, or by something put around it."""
 
 
@@ -48,6 +49,22 @@ class _WithinLimits:
     def __call__(self, csi: CSI, design: Design | None = None, **keywords: Any) -> Design:
         design = call(self.func, csi, design, **keywords)
         return within_limits(design, csi, self.max_power, self.limits)
+
+
+@dataclass(frozen=True)
+class _OnMeanPower:
+    """A method that knows no hardening, with its budget and limits held for the mean power."""
+
+    func: Designer
+
+    @property
+    def _wrapped(self) -> Designer:
+        return self.func
+
+    def __call__(self, csi: CSI, design: Design | None = None, **keywords: Any) -> Design:
+        design = None if design is None else design.replace(power=design.power / csi.subbands)
+        design = call(self.func, fading.as_a_band(csi), design, **keywords)
+        return design.replace(power=design.power * csi.subbands)
 
 
 def _hybrid_wmmse(
@@ -141,8 +158,8 @@ def build_method(
     elif not has_budget:
         warnings.warn(f"{name} has no argument max_power, so it keeps its own budget", stacklevel=1)
     if "limits" in shared and "limits" not in arguments:
-        return _WithinLimits(method, shared["limits"], budget)
-    return method
+        method = _WithinLimits(method, shared["limits"], budget)
+    return _OnMeanPower(method) if shared.get("hardening") and "hardening" not in taken else method
 
 
 def from_settings(name: str, arguments: dict[str, Any]) -> Designer:

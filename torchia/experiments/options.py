@@ -10,7 +10,7 @@ from torch import Tensor
 from torchia import checks, metrics, settings
 from torchia.channels.scenario import antenna_counts
 from torchia.metrics import PowerModel, dbm_to_watts
-from torchia.network.records import CSI, Design
+from torchia.network.records import CSI
 from torchia.problem import Limit, Objective
 
 PASSED_ON = [*settings.flags()]
@@ -96,9 +96,8 @@ def seated_weights(weights: list[float] | None, user_index: Tensor) -> Tensor | 
     return torch.tensor(weights)[user_index] * (user_index >= 0)
 
 
-def warn_if_over_budget(name: str, design: Design, csi: CSI, max_power: Any) -> None:
-    radiated = metrics.radiated_power(design.precoder, band=csi.band).cpu()
-    budget = torch.as_tensor(max_power)
+def warn_if_over_budget(name: str, antenna_power: Tensor, max_power: Any) -> None:
+    radiated, budget = antenna_power.sum(-1).cpu(), torch.as_tensor(max_power)
     if (radiated > 1.01 * budget).any():
         warnings.warn(
             f"{name} exceeds the budget of {metrics.watts_to_dbm(float(budget.max())):g} dBm, "

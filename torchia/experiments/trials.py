@@ -69,6 +69,8 @@ class Trials:
         self.entrants = [self._enter(contender, point, built) for contender in sweep.contenders]
         if len({x.models.rate for x in self.entrants}) > 1:
             _warn_of_own("rate model", "gap_db or max_stream_rate")
+        if len({x.models.hardening for x in self.entrants}) > 1:
+            _warn_of_own("rate bound", "hardening")
         if len({x.models.power for x in self.entrants}) > 1 and OF_POWER & {*sweep.metrics}:
             _warn_of_own("power model", "power_model")
 
@@ -140,8 +142,8 @@ class Trials:
             arguments = (entrant.method, told, design, draw.channel, weights, delivered)
             design = methods.next_design(*arguments)
             checks.require_finite(design.precoder, f"the precoder of {entrant.contender.name}")
-            warn_if_over_budget(entrant.contender.name, design, csi, entrant.max_power)
             outcome = Outcome(draw, design, entrant.models, *asked)
+            warn_if_over_budget(entrant.contender.name, outcome.antenna_power(), entrant.max_power)
             delivered = outcome.user_rates if long_term else None
             if slot >= sweep.warm_up:
                 measures = {name: FIGURES[name].measure for name in sweep.metrics}

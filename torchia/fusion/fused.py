@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks
+from torchia.algebra.derivatives import in_precision
 from torchia.estimation.prediction import LinearPredictor
 from torchia.fusion import host
 from torchia.fusion.calls import Call, as_batch
@@ -21,6 +22,7 @@ from torchia.fusion.trees import Blank, tensors_of
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods.method import Method
 from torchia.methods.results import in_precision_of
+from torchia.network.clusters import has_access_points
 from torchia.network.csi import CSI
 from torchia.network.records import Design
 from torchia.scheduler import Scheduler
@@ -106,6 +108,8 @@ class Fused(_Wrapper):
         # A program sees one network, so what compares the networks comes before it.
         csi = method._received(csi)
         precise = method._precise(csi, options.get("max_power"))
+        if has_access_points(csi):  # A program cannot tell where single precision would do.
+            precise = in_precision(precise, torch.complex128)
         result = self._run(module, precise, design, options)
         if isinstance(result, list):
             return [in_precision_of(csi, x) for x in result]

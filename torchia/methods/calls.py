@@ -9,18 +9,25 @@ from torch import Tensor
 
 from torchia.network.records import CSI, Design
 from torchia.problem import Limit, SumRate
-from torchia.problem.limits import scaled_as_a_whole
+from torchia.problem.limits import scaled_as_a_whole, within_clusters
 from torchia.problem.problem import Problem
 
 Call = Callable[..., Any]
 
 
 def call(method: Call, csi: CSI, previous: Design | None = None, **keywords: Any) -> Design:
-    """Run a method: warm if it takes the ``previous`` design, with the keywords that are set."""
+    """Run a method: warm if it takes the ``previous`` design, with the keywords that are set.
+
+    What a plain function sends from outside a user's cluster is cut off.
+    """
     design = ready(method, csi, previous, **keywords)()
     if not isinstance(design, Design):
         raise TypeError(f"{name_of(method)} must return a Design, not {type(design).__name__}")
-    return design
+    return (
+        design
+        if getattr(unwrapped(method), "uses_clusters", False)
+        else within_clusters(csi, design)
+    )
 
 
 def ready(method: Call, csi: CSI, previous: Design | None, **keywords: Any) -> Call:

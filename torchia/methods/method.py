@@ -18,7 +18,7 @@ from torchia.checks import TensorLike
 from torchia.methods import search, warm
 from torchia.methods.results import checked, in_precision_of, tied_to_parameters
 from torchia.metrics import PowerModel
-from torchia.network import error, links, rowspace
+from torchia.network import clusters, error, fading, links, rowspace
 from torchia.network.csi import CSI, true_channel
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, GivenPrices, State, forget, state_of, with_state
@@ -87,10 +87,14 @@ class Method(Capable):
         starts: Design from this many starts at once, and keep the best.
         keep_best: Return the best round instead of the last, by the objective on the estimate.
         rate_model: A `problem.RateModel`, for the gap and the cap of real streams.
+        hardening: Design for the hardening bound. The band's axis holds the realisations of the
+            fading, and the budget and the limits hold for the mean power over them.
 
     Attributes:
         uses_error_covariance: Set it in a subclass whose steps heed ``csi.error_covariance``.
             Otherwise the method warns when it is given one.
+        uses_clusters: Set it in a subclass whose steps heed ``csi.serves``, which is otherwise
+            refused. What a step sends from outside a user's cluster is cut off.
         checkpointing: Set it to recompute each round in the backward pass and so save memory.
 
     Example:
@@ -107,7 +111,8 @@ class Method(Capable):
     _allocator_name = ""
     """The attribute with the method's power stage, if it has one."""
     rate_model: RateModel | None = None
-    uses_error_covariance = False
+    hardening: bool | None = None
+    uses_error_covariance = uses_clusters = False
     gradient_limit: float | None = None
     """See `Pipeline`."""
     readmit = False
@@ -232,7 +237,8 @@ class Method(Capable):
     ) -> Design:
         """The design before the first round: a cold start, or ``design`` made ready for ``csi``."""
         csi = self._received(csi)
-        return self._open(csi, design, max_power=max_power, weights=weights, plain=True).design
+        run = self._open(csi, design, max_power=max_power, weights=weights, plain=True)
+        return fading.apart(run.csi, run.design)
 
     def extra_repr(self) -> str:
         return f"max_power={self.max_power}, streams={self.streams}, rounds={self.rounds}"
@@ -243,6 +249,8 @@ class Method(Capable):
     def _received(self, csi: CSI) -> CSI:
         """The CSI as this method takes it. This sees the whole batch, even under `fuse`."""
         csi = _without_zero_covariance(without_outliers(csi, self.gradient_limit))
+        if not self.uses_clusters:
+            clusters.refuse(csi, type(self).__name__)
         if not (error.is_white(csi) or self.uses_error_covariance):
             warnings.warn(
                 f"{type(self).__name__} cannot use an error_covariance, and designs on the "
@@ -267,15 +275,15 @@ class Method(Capable):
     ) -> Run:
         """Check and whiten the input, and start. If ``plain``, once and at the antennas."""
         observed = {name: value for name, value in observed.items() if value is not None}
+        csi = fading.as_a_band(csi) if self.hardening else csi
         if "channel" in observed:
             observed["channel"] = true_channel(csi, observed["channel"]).h
         with full_precision(csi.h.device):
-            csi = csi.whitened()
+            csi = fading.whitened(csi) if self.hardening else csi.whitened()
             state, space = self.problem.state(csi, max_power, weights), None
             last = None if design is None else warm.fitting(csi, design, state)
-            free = self._is_unitarily_invariant and not (
-                plain or len(self.limits) or state.group_size > 1
-            )
+            tied = plain or len(self.limits) or state.group_size > 1 or self.hardening
+            free = self._is_unitarily_invariant and not tied and csi.serves is None
             free = free and error.is_white(csi) and rowspace.is_smaller(csi, last)
             if free and rowspace.pays(csi, last, state.served.shape[-1], self._solves):
                 state = state.remember(rowspace.Reduced(csi.h.shape[-1]))
@@ -331,7 +339,11 @@ class Method(Capable):
         with full_precision(csi.h.device):
             seen = csi if self.starts == 1 else search.annealed(csi, run.design, index)
             design = with_state(run.design, round=index, final=final)
-            design = checked(self.step(seen, design, **run.observed), design, self)
+            design = checked(
+                self.step(seen, fading.pooled(csi, design), **run.observed), design, self
+            )
+            if not self._is_unitarily_invariant:
+                design = limits.within_clusters(csi, design)
             design = with_state(design, round=0, final=True, analytic=False)
             design = draws.reweighted(csi, design)
             if state_of(design).min_rate is not None:
@@ -350,7 +362,7 @@ class Method(Capable):
         if self._is_unitarily_invariant and len(self.limits) == 0:
             gain = state_of(design).gain if links.has_arrivals(csi, design) else None
             return self.problem.judge(csi, design, gain)
-        return self.problem.judge(csi, self.problem.enforce(csi, design))
+        return self.problem.judge_enforced(csi, design)
 
     def _close(self, run: Run) -> Design:
         """Each network's best design so far, at the antennas and within every limit."""
@@ -369,7 +381,7 @@ class Method(Capable):
             elif best is None or len(self.limits) == 0:
                 design = self.problem.enforce(csi, design)
             design = checked(self.finish(csi, design, **run.observed), design, self)
-            design = links.without_caches(design)
+            design = fading.apart(csi, links.without_caches(design))
             design = design if run.space is None else run.space.expand(design)
         return tied_to_parameters(design, self) if torch.is_grad_enabled() else design
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from torchia.algebra import linalg
-from torchia.network import error, links
+from torchia.network import clusters, error, links
 from torchia.network.csi import CSI, without_band_axis
 from torchia.network.records import Design, state_of, with_state, worth_of
 from torchia.network.tree import Tree, choose
@@ -148,6 +148,6 @@ def _turned(csi: CSI, design: Design, turned: Tensor) -> Design:
     design = design.replace(combiner=torch.where(turned, combiner, design.combiner))
     if state_of(design).group_size > 1:
         return design
-    matched = linalg.normalize(links.own_links(csi.h).mH @ combiner)
+    matched = clusters.unit_beams(csi, links.own_links(csi.h).mH @ combiner)
     turned = turned & (links.estimated_gain(csi) >= links.own_gain(csi) / 2)[..., None, None]
     return design.replace(inner=torch.where(turned, matched, design.inner))

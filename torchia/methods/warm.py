@@ -4,12 +4,12 @@ import torch
 
 from torchia.algebra import linalg
 from torchia.algebra.derivatives import in_precision
-from torchia.network import links
+from torchia.network import fading, links
 from torchia.network.csi import CSI
 from torchia.network.groups import group_mean
 from torchia.network.records import Design, State, forget, state_of, with_state, worth_of
 from torchia.network.tree import Record, choose
-from torchia.problem import minimum_rates
+from torchia.problem import limits, minimum_rates
 from torchia.problem.gains import gains_through
 from torchia.problem.objectives import Objective, mean_one
 from torchia.problem.problem import Candidate, Problem
@@ -38,7 +38,7 @@ def fitting(csi: CSI, design: Design, state: State) -> Design:
     shared = design.state is None or design.state.budget.shape == state.budget.shape
     if not shared or (design.outer is not None and design.outer.shape[:-3] != csi.batch_shape):
         raise ValueError("only one of the warm start and the CSI is a band")
-    return design
+    return limits.within_clusters(csi, fading.joined(csi, design))
 
 
 def resumed(csi: CSI, design: Design, state: State) -> Design:

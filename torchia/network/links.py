@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.network import error
+from torchia.network import clusters, error, fading
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, forget, state_of, with_state
 
@@ -25,16 +25,26 @@ def own_links(h: Tensor) -> Tensor:
     return h.diagonal(dim1=-5, dim2=-3).movedim(-1, -4)
 
 
+def serving_links(csi: CSI) -> Tensor:
+    """`own_links`, with zeros for the antennas outside each user's cluster."""
+    own = own_links(csi.h)
+    return own if csi.serves is None else own * clusters.mask(csi)[..., None, :]
+
+
 def estimated_gain(csi: CSI) -> Tensor:
     """‖Ĥ‖² of each user's own link, ``[..., B, K]``. The same in any basis of the antennas."""
-    return linalg.abs2(own_links(csi.h)).sum((-2, -1))
+    return linalg.abs2(serving_links(csi)).sum((-2, -1))
 
 
 def own_gain(csi: CSI) -> Tensor:
     """`estimated_gain`, and with a covariance the error's too, which can then carry signal."""
     if error.is_white(csi):
         return estimated_gain(csi)
-    return estimated_gain(csi) + csi.h.shape[-2:].numel() * error.of_own_links(error.variance(csi))
+    if csi.serves is None:
+        spread = csi.h.shape[-1] * error.of_own_links(error.variance(csi))
+    else:
+        spread = (error.own_variances(csi) * clusters.mask(csi)).sum(-1)
+    return estimated_gain(csi) + csi.h.shape[-2] * spread
 
 
 def reachable(csi: CSI) -> Tensor:
@@ -87,6 +97,16 @@ def with_arrivals(csi: CSI, design: Design, arrived: Tensor | None = None) -> De
     return with_state(design, arrived=arrived).remember(source)
 
 
+def with_amplitudes(csi: CSI, design: Design, amplitude: Tensor) -> Design:
+    """With each beam times its ``amplitude`` ``[..., B, K, d]``, and its arrivals to match."""
+    each = amplitude.flatten(-3)[..., None, None, :]
+    arrived = arrivals_of(csi, design) * each[..., None, :]
+    error_power = error_gains(csi, design) * linalg.abs2(each)
+    design = design.replace(inner=design.inner * amplitude[..., None, :])
+    source = _Source(csi.h, design.inner, design.outer, error_power)
+    return with_state(design, arrived=arrived).remember(source)
+
+
 def error_gains(csi: CSI, design: Design) -> Tensor:
     """The error power that a watt on each beam sends through a covariance, ``[..., B, K, S]``."""
     known = design.recall(_Source)
@@ -124,7 +144,9 @@ def noise_and_error(csi: CSI, design: Design, *, error_as_noise: bool = False) -
 
     With a covariance, what a user's own beams send through the error is by default signal.
     """
-    if error.is_white(csi):
+    if fading.is_fading(csi):
+        error_as_noise = True
+    elif error.is_white(csi):
         return 1 + error.white_power(csi, design.power).sum(-1)
     error_power = (error_gains(csi, design) * design.power.flatten(-3)[..., None, None, :])[
         ..., None, :
@@ -181,12 +203,36 @@ def mmse_combiner(csi: CSI, design: Design) -> Tensor:
     high SNR it would drown the interference.
     """
     arrived = arrivals_of(csi, design)
-    return combiner_for(arrived, design.power, noise_and_error(csi, design))
+    noise = noise_and_error(csi, design)
+    if not fading.is_fading(csi):
+        return combiner_for(arrived, design.power, noise)
+    sent = arrived * linalg.sqrt(design.power).flatten(-3)[..., None, None, None, :]
+    own, power = csi.band_mean(wanted(arrived)), csi.band_mean(design.power)
+    shared = _mmse_directions(own, power, _unknown(sent, noise))
+    return shared.expand(*arrived.shape[:-1], power.shape[-1])
+
+
+def hardened(arrived: Tensor, noise: Tensor | float = 1.0) -> Tensor:
+    """``[..., F, B, K, N, S]`` as one realisation without fading that has the hardening bound.
+
+    In it each user hears its own mean signal alone, in units of all that it does not know.
+    """
+    known = (arrived - unwanted(arrived)).mean(-5, keepdim=True)
+    return linalg.whiten(linalg.cholesky(_unknown(arrived, noise)), known)
+
+
+def _unknown(arrived: Tensor, noise: Tensor | float) -> Tensor:
+    """The covariance over the realisations of all but a user's mean signal."""
+    swing = wanted(arrived) - wanted(arrived).mean(-5, keepdim=True)
+    return (interference_covariance(arrived, noise) + swing @ swing.mH).mean(-5, keepdim=True)
 
 
 def combiner_for(arrived: Tensor, power: Tensor, noise: Tensor) -> Tensor:
-    streams, own = power.shape[-1], wanted(arrived)
-    covariance = _disturbance(arrived, power, noise)[..., None, :, :]
+    return _mmse_directions(wanted(arrived), power, _disturbance(arrived, power, noise))
+
+
+def _mmse_directions(own: Tensor, power: Tensor, covariance: Tensor) -> Tensor:
+    streams, covariance = power.shape[-1], covariance[..., None, :, :]
     if streams > 1:
         siblings = ((1 - linalg.eye(streams, power)) * power[..., None, :])[..., None, :]
         covariance = covariance + (own[..., None, :, :] * siblings) @ own[..., None, :, :].mH

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.network import error, links
+from torchia.network import error, fading, links
 from torchia.network.csi import CSI
 from torchia.network.records import Design
 from torchia.problem import minimum_rates, rate
@@ -53,7 +53,9 @@ def gains_through(
     signal, but for its ``noise_share`` ``[..., B, K]``, which by default its minimum rate sets.
     """
     own, cross = links.couplings(links.arrivals_of(csi, design), combiner)
-    if error.is_white(csi):
+    if fading.is_fading(csi):
+        own, cross = _mean_gains(csi, design, combiner, cross)
+    elif error.is_white(csi):
         by_station = cross.unflatten(-1, (csi.h.shape[-3], -1))
         cross = (by_station + error.variance(csi)[..., None, :, None]).flatten(-2)
     else:
@@ -64,6 +66,15 @@ def gains_through(
         cross = cross + (1 - share) * links.unwanted(error_power) + share * error_power
     gap = rate.curve_of(design).gap
     return Gains(own if gap == 1 else own / gap, cross.flatten(-4, -2))
+
+
+def _mean_gains(csi: CSI, design: Design, combiner: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+    """g = |E hv|². The variance of hv and all the error disturb the stream itself."""
+    signal = (combiner.conj() * links.wanted(links.arrivals_of(csi, design))).sum(-2)
+    known, count = fading.mean(csi, signal), cross.shape[-1]
+    swing = linalg.abs2(signal - known)[..., None] * linalg.eye(count, cross).view(cross.shape[-4:])
+    cross = cross + swing + links.error_gains(csi, design)[..., None, :]
+    return linalg.abs2(known).flatten(-3), fading.mean(csi, cross)
 
 
 def price_per_watt(csi: CSI, price: Tensor, power: Tensor) -> Tensor:

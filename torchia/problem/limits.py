@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import linalg
+from torchia.network import clusters, fading
 from torchia.network.csi import CSI, live_antennas, with_band_axis
 from torchia.network.records import Design, Memory, state_of, with_state
 
@@ -129,10 +130,21 @@ def overload(design: Design) -> Tensor | float:
     return 1.0 if known is None or fading <= 0 else known.peak.clamp(1, 2)[..., None] ** fading
 
 
-def stacked(limits: Sequence[Limit], like: Tensor) -> Tensor:
-    """Every limit's rows, ``[B, G, M]``."""
-    parts = [limit.matrix(like).to(like) for limit in limits]
-    return torch.cat([part.expand(like.shape[-2], -1, -1) for part in parts], -2)
+def _rows(limits: Sequence[Limit], like: Tensor) -> Tensor:
+    """Every limit's rows as diagonal blocks ``[B, blocks, rows, antennas]``, by default one."""
+    first, (cells, size) = limits[0], like.shape[-2:]
+    if len(limits) == 1 and type(first) is AntennaLimit and first.groups is None:
+        groups, left = divmod(size, first.group_size)
+        if not left:  # The whole matrix would grow with the square of the antennas.
+            watts = checks.expand_real(first.watts, (cells, groups), like, "watts")
+            return watts.reciprocal()[..., None, None].expand(-1, -1, 1, first.group_size)
+    parts = [limit.matrix(like).to(like).expand(cells, -1, -1) for limit in limits]
+    return torch.cat(parts, -2)[:, None]
+
+
+def _load(rows: Tensor, power: Tensor) -> Tensor:
+    """A·p, ``[..., B, blocks, rows]``."""
+    return (rows * power.unflatten(-1, (rows.shape[-3], 1, -1))).sum(-1)
 
 
 def at_antennas(csi: CSI, design: Design) -> Tensor:
@@ -144,12 +156,12 @@ def at_antennas(csi: CSI, design: Design) -> Tensor:
 def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool = True) -> Design:
     """Merge budget and limits into Σ λp ≤ P_T, with more weight on those that are most loaded."""
     power, budget = at_antennas(csi, design), state_of(design).budget[..., None]
-    rows = stacked(limits, power)
+    rows = _rows(limits, power)
     if not update:
         live = torch.ones_like(power)
         live = live if csi.antennas is None else live * with_band_axis(csi, live_antennas(csi))
         power = budget * live / live.sum(-1, keepdim=True)
-    load = (rows * power[..., None, :]).sum(-1)
+    load = _load(rows, power).flatten(-2)
     load = torch.cat([linalg.divide(power.sum(-1, keepdim=True), budget), load], -1)
     last, stride = design.recall(Multipliers), design.recall(_Stride)
     if stride is None or stride.move.shape != load.shape:
@@ -163,7 +175,8 @@ def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool =
         shares = last.shares
     shares = linalg.divide(shares, shares.sum(-1, keepdim=True)) + LEAST_SHARE / shares.shape[-1]
     shares = shares / shares.sum(-1, keepdim=True)
-    cost = shares[..., :1] + budget * (shares[..., 1:, None] * rows).sum(-2)
+    on_rows = shares[..., 1:].unflatten(-1, rows.shape[-3:-1])[..., None]
+    cost = shares[..., :1] + budget * (on_rows * rows).sum(-2).flatten(-2)
     return with_state(design.remember(Multipliers(shares)).remember(stride), antenna_cost=cost)
 
 
@@ -172,7 +185,7 @@ def scaled_as_a_whole(limits: Sequence[Limit], csi: CSI, design: Design) -> Desi
     power, budget = at_antennas(csi, design), state_of(design).budget
     scale = linalg.divide(budget, torch.maximum(power.sum(-1), budget))
     if limits:
-        load = (stacked(limits, power) * power[..., None, :]).sum(-1).amax(-1)
+        load = _load(_rows(limits, power), power).amax((-2, -1))
         scale = torch.minimum(scale, load.clamp(min=1).reciprocal())
     return design.replace(power=design.power * scale[..., None, None])
 
@@ -180,13 +193,21 @@ def scaled_as_a_whole(limits: Sequence[Limit], csi: CSI, design: Design) -> Desi
 def scaled_by_antenna(limits: Sequence[Limit], csi: CSI, design: Design) -> Design:
     """Only the antennas under a broken limit are lowered, which turns the beams a little."""
     power = at_antennas(csi, design)
-    rows = stacked(limits, power)
-    excess = ((rows * power[..., None, :]).sum(-1, keepdim=True) * (rows > 0)).amax(-2)
-    return scaled_as_a_whole(limits, csi, with_gains(design, excess.clamp(min=1).rsqrt()))
+    rows = _rows(limits, power)
+    excess = (_load(rows, power)[..., None] * (rows > 0)).amax(-2).flatten(-2)
+    gains = excess.clamp(min=1).rsqrt()[..., None, :]
+    return scaled_as_a_whole(limits, csi, with_gains(csi, design, gains))
 
 
-def with_gains(design: Design, gains: Tensor) -> Design:
-    """A design without an outer beamformer, behind a real gain ``[..., B, M]`` on each antenna."""
-    beams = design.inner * gains[..., None, :, None]
-    power = design.power * linalg.abs2(beams).sum(-2)
-    return design.replace(inner=linalg.normalize(beams), power=power)
+def with_gains(csi: CSI, design: Design, gains: Tensor) -> Design:
+    """A design without an outer beamformer, behind a real gain ``[..., B, K, M]``."""
+    inner, share = fading.split(csi, design.inner * gains[..., None])
+    return design.replace(inner=inner, power=design.power * share)
+
+
+def within_clusters(csi: CSI, design: Design) -> Design:
+    """Without what any beam sends from outside its user's cluster."""
+    if csi.serves is None:
+        return design
+    cut = with_gains(csi, design.with_outer(None), clusters.mask(csi))
+    return cut.replace(inner=cut.inner * clusters.mask(csi)[..., None])

@@ -103,6 +103,7 @@ class Objective:
         weights: TensorLike = 1.0,
         combiner: TensorLike | None = None,
         rate_model: RateModel | None = None,
+        hardening: bool = False,
     ) -> Tensor:
         """The value of a precoder on the channel ``csi.h``, taken as exact, ``[...]``.
 
@@ -115,8 +116,10 @@ class Objective:
             combiner=combiner,
             band=csi.band,
             rate_model=rate_model,
+            hardening=hardening,
         )
         radiated = metrics.radiated_power(precoder, band=csi.band).to(rates)
+        radiated = radiated / csi.subbands if hardening else radiated
         weights = with_band_axis(csi, checks.expand_real(weights, rates.shape, rates, "weights"))
         weights = mean_one(weights * csi.band_max(links.reachable(csi.whitened())))
         rates, radiated = with_band_axis(csi, rates), with_band_axis(csi, radiated)

@@ -1,5 +1,6 @@
 """The problem as a whole: what it tells the stages, and how it judges and bounds a design."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
-from torchia.network import error, links
+from torchia.network import error, fading, links
 from torchia.network.csi import CSI, antenna_count, live_antennas, with_band_axis, without_band_axis
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, State, state_of, with_state, worth_of
@@ -66,6 +67,7 @@ class Problem:
     min_rate: Any = 0.0
     group_size: int = 1
     rate_model: RateModel | None = None
+    hardening: bool | None = None
 
     def validate(self) -> None:
         checks.require_positive(self.max_power, "max_power", or_zero=True)
@@ -77,6 +79,8 @@ class Problem:
             checks.require_count(count, "streams", minimum=0)
         checks.require_count(max(checks.entries(self.streams)), "the largest count of streams")
         checks.require_count(self.group_size, "group_size")
+        if self.hardening and self.group_size > 1:
+            raise ValueError("with hardening each realisation has its own beams: drop group_size")
         rate.curve(self.rate_model)
         if isinstance(self.objective, MinPower):
             self._require_minimum_rate()
@@ -91,6 +95,11 @@ class Problem:
     def require_band(self, csi: CSI) -> None:
         if self.group_size > 1 and not csi.band:
             raise ValueError("group_size counts subbands, but the CSI has none: pass band=True")
+        if self.hardening and not csi.band:
+            raise ValueError(
+                "hardening needs the realisations of the fading as a band: pass band=True, or name "
+                "their axis freq"
+            )
 
     def state(self, csi: CSI, max_power: TensorLike | None, weights: TensorLike | None) -> State:
         """The problem as tensors, with what one call gives in place of the settings."""
@@ -138,6 +147,7 @@ class Problem:
         """
         state = state_of(design)
         needs_bound = state.min_rate is not None and not error.is_white(csi)
+        gain = None if fading.is_fading(csi) else gain
         if gain is None or needs_bound or (gain.shape[-1] > 1 and has_log_det(csi, design)):
             design = links.with_arrivals(csi, design)
             performance = performance_on(csi, design)
@@ -161,23 +171,35 @@ class Problem:
 
     def enforce(self, csi: CSI, design: Design) -> Design:
         """Hold any design to the budget and the limits, as measured at the antennas."""
+        options = self._within_limits(csi, design)
+        if len(options) == 1:
+            return options[0]
+        return self._best_of(csi, options).design.replace(feasible=design.feasible)
+
+    def judge_enforced(self, csi: CSI, design: Design) -> Candidate:
+        """What `enforce` makes of a design, with its value."""
+        return self._best_of(csi, self._within_limits(csi, design))
+
+    def _best_of(self, csi: CSI, designs: list[Design]) -> Candidate:
+        return functools.reduce(Candidate.or_better, (self.judge(csi, x) for x in designs))
+
+    def _within_limits(self, csi: CSI, design: Design) -> list[Design]:
+        """The design scaled as a whole, and if it can be, only on its overloaded antennas."""
         if csi.antennas is not None:
             live = live_antennas(csi)
             if design.outer is None:
-                design = limits.with_gains(design, with_band_axis(csi, live))
+                design = limits.with_gains(csi, design, with_band_axis(csi, live)[..., None, :])
             else:
                 design = design.replace(outer=design.outer * live[..., None])
         whole = limits.scaled_as_a_whole(self.limits, csi, design)
         if len(self.limits) == 0 or design.outer is not None:
-            return whole
-        each = limits.scaled_by_antenna(self.limits, csi, design)
-        best = self.judge(csi, whole).or_better(self.judge(csi, each)).design
-        return best.replace(feasible=design.feasible)
+            return [whole]
+        return [whole, limits.scaled_by_antenna(self.limits, csi, design)]
 
 
 def has_log_det(csi: CSI, design: Design) -> bool:
     """Whether a user's rate is the log-det. Otherwise it is the sum of its streams' rates."""
-    return error.is_white(csi) and rate.curve_of(design).is_shannon
+    return error.is_white(csi) and rate.curve_of(design).is_shannon and not fading.is_fading(csi)
 
 
 def performance_on(csi: CSI, design: Design, *, error_as_noise: bool = False) -> Performance:
@@ -185,7 +207,11 @@ def performance_on(csi: CSI, design: Design, *, error_as_noise: bool = False) ->
     curve, power = rate.curve_of(design), design.power
     design = links.with_arrivals(csi, design)
     arrived = links.arrivals_of(csi, design)
-    if curve.is_shannon and (error_as_noise or error.is_white(csi)):
+    if fading.is_fading(csi):
+        sent = arrived * linalg.sqrt(power).flatten(-3)[..., None, None, None, :]
+        known = links.hardened(sent, links.noise_and_error(csi, design))
+        nats = curve.of_users(known).expand(power.shape[:-1])
+    elif curve.is_shannon and (error_as_noise or error.is_white(csi)):
         signal = links.wanted(arrived) * linalg.sqrt(power)[..., None, :]
         nats = links.rates(links.disturbance_of(csi, design, error_as_noise=True), signal)
     else:

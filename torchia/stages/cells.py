@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.functional.waterfilling import fit_budget, water_fill
+from torchia.network import fading
 from torchia.network.csi import CSI, with_band_axis, without_band_axis
 from torchia.network.groups import group_mean
 from torchia.network.records import Design, state_of
@@ -23,7 +24,7 @@ class Cells:
         self.usage: Tensor | float = 1.0
         if self.state.antenna_cost is not None:
             cost = self.state.antenna_cost[..., None, :, None]
-            self.usage = (linalg.abs2(design.directions) * cost).sum(-2) + 1e-6
+            self.usage = fading.mean(csi, (linalg.abs2(design.directions) * cost).sum(-2)) + 1e-6
 
     def used(self, power: Tensor) -> Tensor:
         """The watts of each budget that ``power`` uses, ``[..., B]``."""

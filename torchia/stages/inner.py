@@ -5,12 +5,14 @@ from typing import Literal
 from torch import Tensor
 
 from torchia import checks
+from torchia.algebra import linalg
 from torchia.algebra.derivatives import cap_gradient
+from torchia.network import clusters, fading
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, with_state
 from torchia.stages import slnr
 from torchia.stages.acceleration import extrapolate
-from torchia.stages.priced_beams import priced_beams
+from torchia.stages.priced_beams import priced_beams, with_long_term_lengths
 from torchia.stages.prices import interference_prices, present_power_price
 from torchia.stages.stage import Stage
 from torchia.steps import beams
@@ -106,12 +108,20 @@ class SLNRBeamformer(Stage):
             if (last := design.recall(_Heard)) is not None:
                 combiner = extrapolate(mmse, last.combiner, steps.inertia, use.combiner_momentum)
             inner = priced_beams(csi, design, combiner, use.price, use.power_price, design.outer)
-            inner = extrapolate(inner, design.inner, steps.inertia, use.beam_momentum)
+            old = linalg.normalize(design.inner) if fading.is_fading(csi) else design.inner
+            inner = extrapolate(inner, old, steps.inertia, use.beam_momentum)
             design = design.replace(inner=cap_gradient(inner) if steps.solves > 1 else inner)
+            if fading.is_fading(csi):
+                design = with_long_term_lengths(csi, design, combiner, use.price, use.power_price)
             design = design.remember(_Heard(mmse)) if steps.moves_combiners else design
         return design
 
     def _slnr(self, csi: CSI, design: Design) -> Design:
+        clusters.refuse(csi, f"the {self.form} form of SLNRBeamformer")
+        if fading.is_fading(csi):
+            raise ValueError(
+                f"hardening needs the priced form of SLNRBeamformer, not {self.form!r}"
+            )
         state, matrices = state_of(design), slnr.signal_and_leakage(csi, design)
         inner = slnr.max_slnr_beams(csi, design, matrices, self.regulariser_offset.factor(state))
         design = design.replace(inner=inner)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.algebra import eigen, linalg
 from torchia.functional.subspace import conjugate_gradient
+from torchia.network import clusters
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, with_state
 from torchia.stages import subspaces as sub
@@ -115,6 +116,7 @@ class GrassmannTracker(Stage):
 
     def start(self, csi: CSI, design: Design) -> Design:
         """A cold start: the span of the cell's beams. With m = M there is nothing to track."""
+        clusters.refuse(csi, "an outer beamformer")
         dim, antennas = self._columns(design), csi.h.shape[-1]
         if self.priced and not self.analog and min(checks.entries(self.dim or dim)) == antennas:
             return design.with_outer(None)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 from torchia.algebra.ridge import ridge_directions
-from torchia.network import error, links
+from torchia.network import clusters, error, fading, links
 from torchia.network.csi import CSI
 from torchia.network.groups import Groups
 from torchia.network.records import Design, for_subbands, state_of
 from torchia.problem import draws, minimum_rates, rate, saturation
 from torchia.problem.gains import gains_through
 from torchia.stages.acceleration import kept_apart
+from torchia.stages.cluster_solver import ClusterSolver
 
 NEGLIGIBLE_ERROR = 1e-4
 """The share of a link's gain below which its error no longer draws a user's streams together."""
@@ -76,6 +77,8 @@ def priced_beams(
     )
     if draws.count_of(csi) > 1:
         return _over_draws(csi, design, system, combiner, price)
+    if clusters.has_access_points(csi) and outer is None:
+        return _by_clusters(csi, design, system)
     if error.is_white(csi) and (system.antenna_loading is None or outer is None):
         return _by_ridge(system, price)
     return _by_full_matrix(csi, design, system)
@@ -97,11 +100,9 @@ def _by_full_matrix(csi: CSI, design: Design, system: System) -> Tensor:
     outer, groups, like = system.outer, system.groups, design.power
     matrix = error.add_covariances(_matrix(system), csi, system.user_price, outer, groups.size)
 
-    target = links.own_streams(system.heard).mH
-    target = target if error.is_white(csi) else _power_step(csi, design, target)
-    target = groups.mean(target if system.pull is None else target * system.pull)
+    target = _right_sides(csi, design, system)
     target = target if outer is None else outer.mH @ target
-    if error.is_white(csi):
+    if not own_error_is_signal(csi):
         return groups.spread(links.by_user(linalg.solve_directions(matrix, target), like))
     target = linalg.rescale(target.mT[..., None])[..., 0].mT
     beams = links.by_user(linalg.solve(linalg.rescale(matrix), target), like)
@@ -126,8 +127,13 @@ def _over_draws(
     target = groups.mean(own.conj() * (system.pull.mT * rest.flatten(-2)[..., None]))
     rows, weight = groups.stacked(own[..., None, :]), (share * price).flatten(-2)[..., None]
     matrix = _matrix(system)[..., None, :, :] - rows.mH @ (groups.shares(weight)[..., None] * rows)
+    if csi.serves is not None:
+        inside = clusters.mask(csi)[..., None, :]
+        inside = inside.expand(*inside.shape[:-2], price.shape[-1], -1).flatten(-3, -2)
+        matrix, target = clusters.restricted(matrix, inside[..., None]), target * inside
     beams = linalg.solve_directions(matrix, target[..., None])[..., 0].mT
-    return groups.spread(links.by_user(beams, price))
+    beams = groups.spread(links.by_user(beams, price))
+    return beams if csi.serves is None else clusters.unit_beams(csi, beams)
 
 
 def _matrix(system: System) -> Tensor:
@@ -146,6 +152,61 @@ def _has_error(csi: CSI) -> Tensor:
     return (linalg.divide(own, links.own_gain(csi)) / NEGLIGIBLE_ERROR).clamp(0, 1)[..., None, None]
 
 
+def _by_clusters(csi: CSI, design: Design, system: System) -> Tensor:
+    """Each user solves the rows and columns of that matrix which belong to its access points."""
+    groups, loading, like = system.groups, system.loading[..., None], design.power
+    # The beam of a silent stream needs its own row too.
+    least = 1e-12 * linalg.divide(loading, linalg.abs2(system.rows).sum(-1))
+    root = linalg.sqrt(torch.maximum(system.weight, least))[..., None]
+    loading = loading if system.antenna_loading is None else loading * (1 + system.antenna_loading)
+    solve = ClusterSolver(csi, system.rows * root, system.user_price, loading, groups.size)
+
+    pull, rest = 1.0 if system.pull is None else system.pull, None
+    streams = linalg.eye(system.heard.shape[-2], system.heard).expand(*system.heard.shape[:-1], -1)
+    mixture = links.own_streams(streams).mT * pull
+    if own_error_is_signal(csi):
+        mixture = mixture * _signal(design, links.own_streams(system.heard).mH)
+        rest = links.by_user(groups.mean(links.side_by_side(own_error(csi, design)) * pull), like)
+    share = groups.shares(torch.ones_like(streams.real[..., 0]))
+    mixture = groups.stacked(mixture) * share[..., None]
+    beams = solve(rest, links.by_user(linalg.divide(mixture, root), like))
+    if rest is not None and like.shape[-1] > 1:
+        target = links.by_user(_right_sides(csi, design, system), like)
+        beams = kept_apart(beams, target, groups.mean(_has_error(csi)))
+    return clusters.unit_beams(csi, groups.spread(beams))
+
+
+def _right_sides(csi: CSI, design: Design, system: System) -> Tensor:
+    """hᴴ or its power step, for each of a cell's streams and each group, ``[..., B, M, Kd]``."""
+    target = links.own_streams(system.heard).mH
+    target = _power_step(csi, design, target) if own_error_is_signal(csi) else target
+    return system.groups.mean(target if system.pull is None else target * system.pull)
+
+
+def own_error_is_signal(csi: CSI) -> bool:
+    return not (error.is_white(csi) or fading.is_fading(csi))
+
+
+def with_long_term_lengths(
+    csi: CSI, design: Design, combiner: Tensor, price: Tensor, power_price: Tensor
+) -> Design:
+    """For the hardening bound, give each realisation's unit beam v the length that A⁻¹hᴴ has.
+
+    That is (hv)*/vᴴAv. All realisations share the prices in A, and one normalisation.
+    """
+    design = links.with_arrivals(csi, design)
+    heard = combiner.mH @ links.arrivals_of(csi, design)
+    reached = linalg.abs2(heard) + links.error_gains(csi, design)[..., None, :]
+    cost = (price[..., None] * reached).sum((-4, -3, -2)).view_as(price)
+    extra, usage = _antenna_loading(design, power_price, power_price), torch.ones_like(cost)
+    if extra is not None:
+        usage = usage + (linalg.abs2(design.directions) * extra[..., None, :, None]).sum(-2)
+    signal = links.wanted(heard).diagonal(dim1=-2, dim2=-1)
+    length = linalg.divide(signal.conj(), cost + power_price[..., None, None] * usage)
+    scale = linalg.as_divisor(csi.band_mean(linalg.abs2(length))).rsqrt()
+    return links.with_amplitudes(csi, design, length * scale + (scale == 0))
+
+
 def _pulled_rows(groups: Groups, pull: Tensor, rows: Tensor) -> Tensor:
     """Each own stream's rows in a group's stack, summed with their pulls, ``[..., B, Kd, n]``."""
     by_subband = rows.unflatten(-2, (groups.size, rows.shape[-2] // groups.size)).movedim(-3, -4)
@@ -162,8 +223,12 @@ def own_error(csi: CSI, design: Design) -> Tensor:
 
 def _power_step(csi: CSI, design: Design, columns: Tensor) -> Tensor:
     """(hᴴh + C)v for each of a cell's streams, from the ``columns`` hᴴ ``[..., B, M, Kd]``."""
-    signal = (columns.conj() * links.side_by_side(design.directions)).sum(-2, keepdim=True)
-    return columns * signal + links.side_by_side(own_error(csi, design))
+    return columns * _signal(design, columns) + links.side_by_side(own_error(csi, design))
+
+
+def _signal(design: Design, columns: Tensor) -> Tensor:
+    """hv for each of a cell's streams, ``[..., B, 1, Kd]``."""
+    return (columns.conj() * links.side_by_side(design.directions)).sum(-2, keepdim=True)
 
 
 def _antenna_loading(design: Design, loading: Tensor, power_price: Tensor) -> Tensor | None:

@@ -8,7 +8,7 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.functional.fdpm import UPDATES, Form, fdpm
-from torchia.network import links
+from torchia.network import fading, links
 from torchia.network.csi import CSI, true_channel
 from torchia.network.records import Design, state_of, with_state
 from torchia.stages.acceleration import decoupled, extrapolate
@@ -51,7 +51,8 @@ class MMSEReceiver(Stage):
             raise TypeError(f"MMSEReceiver got an unexpected keyword argument {name!r}")
         csi, state = csi.whitened(), state_of(design)
         design = links.with_arrivals(csi, design)
-        if self.decouple and design.power.shape[-1] > 1 and state.group_size == 1:
+        shares_beams = state.group_size > 1 or fading.is_fading(csi)
+        if self.decouple and design.power.shape[-1] > 1 and not shares_beams:
             design = decoupled(csi, design)
         combiner = assumed = links.mmse_combiner(csi, design)
         gain, price = price_through(csi, design, combiner)

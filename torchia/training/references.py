@@ -8,6 +8,7 @@ from torch import nn
 from torchia import checks, settings
 from torchia.baselines import WMMSE
 from torchia.experiments import methods
+from torchia.experiments.figures_of_merit import Models
 from torchia.files import descriptions
 from torchia.methods.method import Method
 from torchia.pipeline import Pipeline
@@ -60,7 +61,7 @@ class References:
             as_objective(problem.get("objective", "ee"), problem.get("power_model")),
             problem.get("min_rate", 0.0),
             isinstance(getattr(self.methods["learned"], "receiver", None), FDPMReceiver),
-            problem.get("rate_model"),
+            Models(problem.get("rate_model"), hardening=bool(problem.get("hardening"))),
         )
         method = with_settings(self.methods[name], asked, strict=name == "learned")
         return Slot(method, judge, problem.get("limits", ()), window)

@@ -17,7 +17,7 @@ from torchia.fusion.vectorize import Vectorizer
 from torchia.methods import calls
 from torchia.methods.method import Method
 from torchia.network.records import CSI, Design
-from torchia.problem import Limit, Objective, Performance, ProportionalFair, RateModel
+from torchia.problem import Limit, Objective, Performance, ProportionalFair
 from torchia.problem.objectives import mean_one
 from torchia.scheduler import Averages, Scheduler
 from torchia.training.tasks import Batch, in_precision
@@ -44,15 +44,11 @@ class Judge(nn.Module):
     """Scores a design on the true channel."""
 
     def __init__(
-        self,
-        objective: Objective,
-        min_rate: Any,
-        after_combiner: bool,
-        rate_model: RateModel | None,
+        self, objective: Objective, min_rate: Any, after_combiner: bool, models: Models
     ) -> None:
         super().__init__()
         self.objective, self.min_rate, self.after_combiner = objective, min_rate, after_combiner
-        self.rate_model = rate_model
+        self.models = self.rate_model = models
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
         outcome = self.outcome(draw, design, weights)
@@ -67,7 +63,7 @@ class Judge(nn.Module):
         return score, lacking.mean((-2, -1))
 
     def outcome(self, draw: Draw, design: Design, weights: TensorLike | None = None) -> Outcome:
-        return Outcome(draw, design, Models(self.rate_model), self.objective, weights)
+        return Outcome(draw, design, self.models, self.objective, weights)
 
 
 class Slot(nn.Module):
@@ -124,7 +120,10 @@ class Slot(nn.Module):
         """A plain module may radiate what it likes, and would learn to."""
         if isinstance(self.method, Method):
             return design
-        return calls.within_limits(design, csi, max_power, self.limits)
+        count = csi.subbands if self.judge.models.hardening else 1  # The limits are on the mean.
+        design = design.replace(power=design.power / count)
+        design = calls.within_limits(design, csi, max_power, self.limits)
+        return design.replace(power=design.power * count)
 
 
 def run(
