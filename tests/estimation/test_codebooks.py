@@ -11,7 +11,7 @@ from helpers import gaussian
 from torch._subclasses import FakeTensorMode
 
 from torchia.channels import CellFree
-from torchia.estimation import ETypeII, TypeI, port_order, sgcs
+from torchia.estimation import ETypeII, TypeI, WithinBits, codebooks, port_order, sgcs
 
 OFFSETS = {
     (1, 1): [(0, 0)],
@@ -39,7 +39,7 @@ def type_1(ports, layers, i11, i12, i13, n):
     return np.block([[v, 1j**n * v], [other, -(1j**n) * other]])[:layers].T / np.sqrt(2 * len(v))
 
 
-def type_2(ports, subbands, q, n, n3, k1, k2, c, k3, strongest):
+def type_2(ports, subbands, q, n, n3, k1, k2, c, k3, strongest, k_nz):
     v = [beam(ports, *(4 * place + q)) for place in n]
     w = np.zeros((subbands, 2, len(v[0]), len(n3)), complex)
     for layer, row, f in np.argwhere(k3):
@@ -70,9 +70,12 @@ def test_type_1_finds_the_best_codeword_of_the_specification(ports, layers):
     book = np.array([type_1(ports, layers, *x) for x in itertools.product(*map(range, counts))])
     book = book.reshape(*counts, -1, layers)
     i11, i12, i13, i2 = (report.indices[name].numpy() for name in ("i11", "i12", "i13", "i2"))
-    assert np.allclose(book[i11[:, None], i12[:, None], i13[:, None], i2], report.vectors)
+    swapped = report.indices["swapped"][:, None, None, None] > 0
+    sent = torch.where(swapped, report.vectors.flip(-1), report.vectors)
+    assert np.allclose(book[i11[:, None], i12[:, None], i13[:, None], i2], sent)
     assert (report.bits == sum(map(bits_for, counts[:3])) + 3 * bits_for(counts[3])).all()
 
+    book = np.concatenate([book, book[..., ::-1]])  # The layers may come in either order.
     scores = sgcs(vectors[:, :, None, None, None, None, None], book[..., None, :, :])
     best = scores.amax(-1).mean(1).flatten(1).amax(1)
     assert torch.allclose(sgcs(vectors, report.vectors), best)
@@ -106,7 +109,25 @@ def test_enhanced_type_2_is_rebuilt_from_its_indices(ports, subbands, combinatio
         wanted = (4 if ports[1] > 1 else 2) + bits_for(math.comb(math.prod(ports), beams))
         wanted += layers * (bits_for(math.comb(subbands - 1, taps - 1)) + 2 * beams * taps + 4)
         wanted += layers * bits_for(x.k3.sum() if layers == 1 else 2 * beams)
+        most = math.ceil(BETA[combination] * 2 * beams * taps)
+        assert x.k_nz == x.k3.sum()
+        assert codebook.count_bits(subbands, layers) == bits_for(most if layers == 1 else 2 * most)
         assert bits == wanted + 7 * (x.k3.sum() - layers) <= codebook.most_bits(subbands, layers)
+
+
+def test_type_1_searches_a_few_reports_at_a_time(monkeypatch):
+    vectors, sizes, search = gaussian(3, 5, 4, 8, 2), [], codebooks._search
+    whole = TypeI((4, 1))(vectors)
+    monkeypatch.setattr(codebooks, "SEARCHED_AT_ONCE", 4 * (4 * 64 * 4))
+    monkeypatch.setattr(codebooks, "_search", lambda *x: sizes.append(len(x[0])) or search(*x))
+    torch.testing.assert_close(TypeI((4, 1))(vectors), whole)
+    assert sizes == [4, 4, 4, 3]
+
+
+def test_over_more_than_19_subbands_a_budget_takes_type_1():
+    assert WithinBits((4, 1), 500)(gaussian(20, 8, 1)).bits == 4 + 2 * 20
+    with pytest.raises(ValueError, match="have 44 bits"):
+        WithinBits((4, 1), 43)(gaussian(20, 8, 1))
 
 
 def test_enhanced_type_2_finds_two_paths_whatever_the_subbands_phases():
@@ -174,7 +195,8 @@ def test_a_plane_wave_on_sionnas_array_is_one_beam(rows, columns, panels):
     position = array.ant_pos.double() * 3.5e9 / 299_792_458
     wave = torch.exp(2j * torch.pi * (0.25 * position[:, 1] - 0.5 * position[:, 2]))
     wave[array.ant_ind_pol2] *= 1j
-    vectors = wave[port_order(array)][None, :, None]
+    grid = wave[:, None, None].expand(1, 1, 1, 1, -1, 1, 40).index_select(4, port_order(array))
+    vectors = grid[0, 0, 0, 0].movedim(-1, 0)
     assert sgcs(vectors, TypeI((8, 2))(vectors).vectors) > 0.9999
 
 

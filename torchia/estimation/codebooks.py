@@ -16,6 +16,8 @@ LAYOUTS = (
     *((4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1)),
 )
 """(N₁, N₂), from table 5.2.2.2.1-2."""
+SEARCHED_AT_ONCE = 2**20
+"""How many products of a direction and a beam Type I holds at a time."""
 
 
 class Codebook(nn.Module):
@@ -76,7 +78,9 @@ class TypeI(Codebook):
     a neighbour of it. The search is exhaustive, and finds the codeword of the highest `sgcs`.
 
     The report's ``indices`` are ``i11`` and ``i12`` for the beam and ``i13`` for its neighbour,
-    each ``[...]``, and the phases ``i2``, ``[..., F]``. Gradients pass straight through.
+    each ``[...]``, and the phases ``i2``, ``[..., F]``. The order of two layers changes no rate,
+    and is not sent. So the columns stand in the order that fits the input better, and ``swapped``,
+    ``[...]``, is 1 where that is not the standard's. Gradients pass straight through.
 
     Args:
         ports: (N₁, N₂), the antennas of one polarisation along each side of the array.
@@ -113,17 +117,19 @@ class TypeI(Codebook):
         phases = dft_matrix(4, directions)[1, : 4 // layers]
         phases = torch.stack([phases, -phases][:layers])
 
-        halves = directions.unflatten(-2, (2, -1))
-        upper, lower = torch.einsum("lbn,...fpnl->p...fbl", beams.conj(), halves)
-        cross = ((upper * lower.conj()) @ phases).real
-        best, i2 = cross.max(-1)
-        score = 2 * best + (linalg.abs2(upper) + linalg.abs2(lower)).sum(-1)
-        choice = score.sum(-2).argmax(-1, keepdim=True)
-        i2 = torch.take_along_dim(i2, choice[..., None], -1)[..., 0]
+        halves = directions.reshape(-1, subbands, 2, beams.shape[-1], layers)
+        at_once = max(1, SEARCHED_AT_ONCE // (subbands * beams.shape[1] * layers**2))
+        # Results that were allocated between the searches would fragment their memory.
+        found = halves.new_empty(len(halves), 1 + subbands, dtype=torch.long)
+        for start in range(0, len(halves), at_once):
+            found[start : start + at_once] = _search(halves[start : start + at_once], beams, phases)
+        choice, i2 = found.view(*directions.shape[:-3], 1 + subbands).split([1, subbands], -1)
+        swapped, choice = choice // beams.shape[1], choice % beams.shape[1]
 
         beam = beams.movedim(0, -1)[choice]
         lower = beam * phases.mT[i2][..., None, :]
         codewords = torch.cat([beam.expand_as(lower), lower], -2) / math.sqrt(2)
+        codewords = torch.where(swapped[..., None, None] > 0, codewords.flip(-1), codewords)
         choice, (tall, wide) = choice[..., 0], grid.shape[:2]
         indices = {
             "i11": choice // wide % tall,
@@ -131,7 +137,17 @@ class TypeI(Codebook):
             "i13": choice // wide // tall,
         }
         bits = torch.full_like(choice, self._most_bits(subbands, layers))
-        return Report(codewords, bits, indices | {"i2": i2})
+        return Report(codewords, bits, indices | {"i2": i2, "swapped": swapped[..., 0]})
+
+
+def _search(halves: Tensor, beams: Tensor, phases: Tensor) -> Tensor:
+    """Type I's best order and beams, and then for these each subband's phase, ``[n, 1 + F]``."""
+    orders = torch.stack([halves, halves.flip(-1)][: halves.shape[-1]])
+    upper, lower = torch.einsum("lbn,o...fpnl->p...fobl", beams.conj(), orders).flatten(-3, -2)
+    best, i2 = ((upper * lower.conj()) @ phases).real.max(-1)
+    score = 2 * best + (linalg.abs2(upper) + linalg.abs2(lower)).sum(-1)
+    choice = score.sum(-2).argmax(-1, keepdim=True)
+    return torch.cat([choice, torch.take_along_dim(i2, choice[..., None], -1)[..., 0]], -1)
 
 
 def dft_matrix(size: int, like: Tensor) -> Tensor:

@@ -50,8 +50,9 @@ def sgcs(vectors: TensorLike, reported: TensorLike) -> Tensor:
 def port_order(array: Any) -> Tensor:
     """The antennas of a dual-polarised Sionna array, in the order that the codebooks expect.
 
-    Use it as ``h[..., port_order(array)]``, with the transmit antennas on the last axis. The order
-    is by polarisation, then along the array's longer side (N₁), then along its shorter side (N₂).
+    Index the axis of the transmit antennas with it. On Sionna's grid that is
+    ``h.index_select(4, port_order(array))``, and in a `CSI` it is the last axis. The order is by
+    polarisation, then along the array's longer side (N₁), then along its shorter side (N₂).
     A precoder goes back to Sionna's order with ``port_order(array).argsort()``.
 
     Example:

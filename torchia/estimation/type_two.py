@@ -45,7 +45,9 @@ class ETypeII(Codebook):
     - ``strongest``, ``[layers]``: the row of the coefficient that is 1, which is at tap 0;
     - ``k1``, ``[layers, 2]``: each polarisation's reference amplitude;
     - ``k2``, ``c`` and ``k3``, ``[layers, 2L, T]``: each coefficient's amplitude and phase, and
-      whether it is sent.
+      whether it is sent;
+    - ``k_nz``, ``[]``: how many are sent. The standard puts this count beside the rank, in
+      `count_bits` bits that the report's ``bits`` leaves out.
 
     Args:
         ports: (N₁, N₂), the antennas of one polarisation along each side of the array.
@@ -72,6 +74,14 @@ class ETypeII(Codebook):
 
     def extra_repr(self) -> str:
         return f"ports={self.ports}, combination={self.combination}"
+
+    def count_bits(self, subbands: int, layers: int = 1) -> int:
+        """The length of the field for ``k_nz``, if ``layers`` is the highest rank allowed.
+
+        It is that of TS 38.212, table 6.3.2.1.2-8.
+        """
+        self.most_bits(subbands, layers)  # It refuses sizes that the codebook lacks.
+        return bits_for(layers * self._sizes(subbands)[2])
 
     def _sizes(self, subbands: int) -> tuple[int, int, int]:
         """L, T and K₀. With at most K₀ coefficients in each layer, two keep their limit of 2K₀."""
@@ -121,7 +131,9 @@ class ETypeII(Codebook):
         bits = self._most_bits(subbands, layers) - 7 * (layers * most - sent)
         if layers == 1:  # The strongest coefficient is named among those that are sent.
             bits = bits - sum(sent <= 2**power for power in range(bits_for(most)))
-        return Report(linalg.normalize(codewords), bits, indices | {"n3": n3} | rounded)
+        return Report(
+            linalg.normalize(codewords), bits, indices | {"n3": n3, "k_nz": sent} | rounded
+        )
 
     def _choose_beams(self, halves: Tensor, count: int) -> tuple[Tensor, dict[str, Tensor]]:
         """The ``count`` orthogonal beams that hold the most power, ``[..., L, N₁N₂]``."""
@@ -141,7 +153,8 @@ class ETypeII(Codebook):
 class WithinBits(nn.Module):
     """The 5G codebook with the longest report that fits a budget, for sweeps over feedback bits.
 
-    It chooses among `TypeI` and the combinations of `ETypeII`, by their ``most_bits``.
+    It chooses among `TypeI` and the combinations of `ETypeII`, by their ``most_bits``. Over more
+    than 19 subbands there is only `TypeI`.
 
     Args:
         ports: (N₁, N₂), as for the codebooks.
@@ -161,7 +174,7 @@ class WithinBits(nn.Module):
         """The codebook that it uses for these sizes."""
         known: list[Codebook] = [TypeI(self.ports)]
         for number, (beams, *_) in COMBINATIONS.items():
-            if 2 * math.prod(self.ports) >= FEWEST_PORTS[beams]:
+            if 2 * math.prod(self.ports) >= FEWEST_PORTS[beams] and subbands <= MOST_SUBBANDS:
                 known.append(ETypeII(self.ports, number))
         by_length = {x.most_bits(subbands, layers): x for x in known}
         if self.feedback_bits < min(by_length):
