@@ -15,14 +15,13 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from sionna.phy import channel, config, mapping, mimo, ofdm
-from sionna.phy.channel.tr38901 import PanelArray, UMi
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from torch import Tensor
 
 import torchia
 from torchia.metrics import dbm_to_watts
 
-CELLS, USERS, ANTENNAS, CARRIER = 3, 4, 8, 3.5e9
+CELLS, USERS, ANTENNAS = 3, 4, 8
 SYMBOLS, SUBCARRIERS, SPACING = 7, 48, 30e3
 BITS_PER_SYMBOL, CODE_RATE = 4, 0.5
 # Powers are for one subcarrier. The channel is scaled so that the noise is 1.
@@ -33,24 +32,18 @@ ALPHA_FACTORS = (1, 4, 16)
 
 
 def draw_channels(drops: int) -> Tensor:
-    """Three stations 200 m apart that face each other, each with users 20 to 100 m before it."""
-    station = PanelArray(1, ANTENNAS, "single", "V", "38.901", CARRIER)
-    handset = PanelArray(1, 1, "single", "V", "omni", CARRIER)
-    bearing = 2 * math.pi * torch.arange(CELLS).expand(drops, -1) / CELLS
-    sites = -200 / math.sqrt(3) * torch.exp(1j * bearing)
-    distance, angle = torch.rand(2, drops, CELLS, USERS, generator=config.torch_rng())
-    offsets = torch.polar(20 + 80 * distance, bearing[..., None] + (angle - 0.5) * math.pi / 1.5)
-    users = (sites[..., None] + offsets).flatten(1)
-
-    def at(place: Tensor, height: float) -> Tensor:
-        return torch.stack([place.real, place.imag, torch.full(place.shape, height)], -1)
-
-    still, indoors = torch.zeros(*users.shape, 3), torch.zeros(users.shape, dtype=torch.bool)
-    facing = torch.nn.functional.pad(bearing[..., None], (0, 2))
-    model = UMi(CARRIER, "low", handset, station, "downlink")
-    model.set_topology(at(users, 1.5), at(sites, 10.0), still, facing, still, indoors)
-    frequencies = channel.subcarrier_frequencies(SUBCARRIERS, SPACING)
-    return channel.cir_to_ofdm_channel(frequencies, *model(drops, 1, 1.0)) / math.sqrt(NOISE)
+    """In Sionna's layout, ``[batch, rx, rx_ant, tx, tx_ant, symbol, subcarrier]``."""
+    scenario = torchia.channels.TR38901(
+        model="umi",
+        cells=CELLS,
+        users=USERS,
+        receive_antennas=1,
+        transmit_antennas=ANTENNAS,
+        subbands=SUBCARRIERS,
+        bandwidth_hz=SUBCARRIERS * SPACING,
+    )
+    h = scenario.draw(drops, seed=0).channel.flatten(2, 3)
+    return h.permute(0, 2, 4, 3, 5, 1)[..., None, :] / math.sqrt(NOISE)
 
 
 def sound(h: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,17 +8,21 @@ from collections.abc import Callable
 
 import scipy.stats
 import torch
-from sionna.phy import config
-from sionna.phy.channel import cir_to_ofdm_channel
-from sionna.phy.channel.tr38901 import PanelArray, UMa
 
 import torchia
 from torchia.baselines import WMMSE, MultiCellMMSE
 from torchia.estimation import LinearPredictor, Perfect, PilotEstimator, Statistical, observe
 
-CELLS, USERS, SITE_DISTANCE, SPEED = 3, 12, 500.0, 30 / 3.6
-CARRIER, BANDWIDTH, SUBBANDS, SLOTS, SLOT_SECONDS = 3.5e9, 20e6, 6, 17, 2e-3
-NOISE = torchia.metrics.dbm_to_watts(-174 + 7) * BANDWIDTH / SUBBANDS  # A noise figure of 7 dB.
+SLOTS = 17
+SCENARIO = torchia.channels.TR38901(
+    model="uma",
+    transmit_antennas=32,
+    array_rows=2,
+    dual_polarised=True,
+    subbands=6,
+    speed_kmh=30,
+    slot_seconds=2e-3,
+)
 KNOWLEDGE = {
     "perfect knowledge": Perfect(),
     "pilots reused in every cell": PilotEstimator(reuse=1),
@@ -29,7 +33,6 @@ KNOWLEDGE = {
 
 priced, mmse = torchia.Pipeline.priced(objective="rate"), MultiCellMMSE()
 power_control = torchia.Pipeline(power=torchia.EEPowerAllocator("rate"))
-wmmse = WMMSE(rounds=100, objective="rate")
 
 
 def with_white_error(csi: torchia.CSI) -> torchia.CSI:
@@ -46,55 +49,23 @@ METHODS: dict[str, Callable[[torchia.CSI], torchia.Design]] = {
     "priced, white error": lambda csi: priced(with_white_error(csi)),
     "MMSE": mmse,
     "MMSE, power control": lambda csi: power_control(csi, mmse(csi)),
-    "WMMSE": lambda csi: wmmse(csi, mmse(csi)),  # From matched filters, it converges far slower.
+    "WMMSE": WMMSE(rounds=100, objective="rate", start="mmse"),
 }
-
-
-def drop(model: UMa) -> torch.Tensor:
-    """Three sites that face each other, and cars in their sectors, on Sionna's resource grid."""
-    facing = torch.arange(CELLS) * 2 * math.pi / CELLS
-    sites = -torch.exp(1j * facing) * SITE_DISTANCE / math.sqrt(3)
-    distance, angle, heading = torch.rand(3, USERS)
-    turn = facing.repeat_interleave(USERS // CELLS) + (angle - 0.5) * 2 * math.pi / 3
-    users = sites.repeat_interleave(USERS // CELLS) + torch.polar(35 + 250 * distance.sqrt(), turn)
-
-    def in_space(points: torch.Tensor, height: float) -> torch.Tensor:
-        return torch.stack([points.real, points.imag, torch.full(points.shape, height)], -1)[None]
-
-    downtilt = math.radians(10)
-    model.set_topology(
-        ut_loc=in_space(users, 1.5),
-        bs_loc=in_space(sites, 25.0),
-        ut_orientations=torch.zeros(1, USERS, 3),
-        bs_orientations=in_space(facing + 1j * downtilt, 0.0),
-        ut_velocities=in_space(SPEED * torch.exp(2j * math.pi * heading), 0.0),
-        in_state=torch.zeros(1, USERS, dtype=torch.bool),
-    )
-    frequencies = (torch.arange(SUBBANDS) - (SUBBANDS - 1) / 2) * BANDWIDTH / SUBBANDS
-    return cir_to_ofdm_channel(frequencies, *model(SLOTS, 1 / SLOT_SECONDS))
 
 
 @torch.no_grad()
 def compare(drops: int) -> tuple[dict[tuple[str, str], torch.Tensor], dict[str, float]]:
     """Each drop's sum rate of a cell on the truth, and each method's seconds for one design."""
-    config.seed, config.device = 0, "cpu"
-    torch.manual_seed(0)
-    station = PanelArray(2, 8, "dual", "cross", "38.901", CARRIER)
-    handset = PanelArray(1, 1, "dual", "VH", "omni", CARRIER)
-    model = UMa(CARRIER, "low", handset, station, "downlink")
     rates, seconds = defaultdict(list), dict.fromkeys(METHODS, 0.0)
-    for grid in torch.cat([drop(model) for _ in range(drops)]).split(4):
-        truth = torchia.adapters.from_sionna(
-            grid, noise_power=NOISE, association="strongest", band=True
-        ).csi
-        slots = [truth[:, slot] for slot in range(SLOTS)]
+    for seed, few in enumerate(torch.arange(drops).split(4)):
+        slots = list(SCENARIO.trajectory(len(few), SLOTS, seed))
         for known, front_end in KNOWLEDGE.items():
             [(channel, csi)] = observe(front_end, slots, start=SLOTS - 1)
             for name, method in METHODS.items():
                 start = time.process_time()
                 precoder = method(csi).precoder
                 seconds[name] += (time.process_time() - start) / drops / len(KNOWLEDGE)
-                rate = torchia.metrics.rate(channel, precoder, NOISE, band=True)
+                rate = torchia.metrics.rate(channel, precoder, csi.noise_power, band=True)
                 rates[known, name].append(rate.sum(-1).mean(-1))
     return {key: torch.cat(parts) for key, parts in rates.items()}, seconds
 
