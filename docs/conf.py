@@ -9,11 +9,14 @@ from typing import Any
 
 from sphinx.application import Sphinx
 
+import torchia
+
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
 LINK = re.compile(r"(!?)\[([^\]]*)\]\((?!\w+:|#)([^)#]+)(#[^)]*)?\)")
 
-project = html_title = "torchia"
+project, release = "torchia", torchia.__version__
+html_title = f"{project} {release}"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxcontrib.mermaid"]
 html_theme = "furo"
 html_show_copyright = html_copy_source = False

@@ -20,7 +20,7 @@ from torchia.stages.outer import GrassmannTracker
 from torchia.stages.power import EEPowerAllocator
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CSI",

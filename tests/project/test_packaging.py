@@ -3,7 +3,14 @@ import shutil
 import zipfile
 
 import numpy as np
+import yaml
 from helpers import ROOT, gaussian, python
+
+from torchia import __version__
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__
 
 
 def test_a_wheel_holds_all_that_the_commands_need_and_help_loads_little(tmp_path):
@@ -13,7 +20,7 @@ def test_a_wheel_holds_all_that_the_commands_need_and_help_loads_little(tmp_path
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     python("-c", "from setuptools.build_meta import build_wheel; build_wheel('..')", cwd=source)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+    with zipfile.ZipFile(next(tmp_path.glob(f"torchia-{__version__}-*.whl"))) as wheel:
         wheel.extractall(site)
     shutil.copytree(source / "configs", source / "torchia/configs")
     wanted, found = ({p.relative_to(x) for p in x.glob("torchia/**/*.*")} for x in (source, site))

@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import (
 
 import torchia
 from torchia.channels import Rayleigh
+from torchia.cli import parsing
 from torchia.training import ChannelData, PipelineModule, Task
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -144,3 +145,15 @@ def test_the_defaults_that_version_1_spelt_out_still_count_as_not_given(train):
     checkpoint["hyper_parameters"] |= {"objective": "ee", "rounds": 7}
     torch.save(checkpoint, "old.ckpt")
     assert PipelineModule.load_from_checkpoint("old.ckpt").pipeline.objective == "rate"
+
+
+def test_libraries_whose_private_fields_have_moved_are_named():
+    checkpoint = torch.load(ROOT / "tests/stored/v1/train/last.ckpt")
+    del checkpoint["loops"]["fit_loop"]["epoch_progress"]
+    with pytest.raises(ValueError, match="lack 'epoch_progress', so Lightning 2"):
+        PipelineModule(rounds=2, hidden=2).on_load_checkpoint(checkpoint)
+
+    parser = parsing.new_parser("design", None)
+    del parser.add_argument("--rounds", type=int)._typehint
+    with pytest.raises(ImportError, match="types from jsonargparse 4"):
+        parsing.parse(parser, ["--rounds=3"])

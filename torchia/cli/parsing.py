@@ -184,6 +184,11 @@ def _settings(parser: jsonargparse.ArgumentParser) -> dict[str, Hint]:
             for parent in parents:
                 group = group.setdefault(parent, {})
             group[name] = hint
+    if not settings:  # It has no public way to tell a flag's type.
+        raise ImportError(
+            f"torchia cannot read the flags' types from jsonargparse {jsonargparse.__version__}: "
+            'pip install "jsonargparse[signatures]==4.54.*"'
+        )
     return settings
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import lightning
 from torch import nn
 
 from torchia import checks
@@ -73,10 +74,19 @@ def reopen_epoch(checkpoint: dict[str, Any]) -> None:
     Lightning counts an epoch that ``max_steps`` cut short as whole. And with ``max_steps`` set, it
     counts a whole epoch's batches for the next epoch too.
     """
-    loop = checkpoint.get("loops", {}).get("fit_loop")
-    if loop is None:
+    if "loops" not in checkpoint:
         return
-    batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
+    try:
+        loop = checkpoint["loops"]["fit_loop"]
+        _reopen(loop["epoch_loop.batch_progress"], loop["epoch_progress"])
+    except KeyError as error:  # These counters are no public interface.
+        raise ValueError(
+            f"the checkpoint's counters lack {error}, so Lightning {lightning.__version__} could "
+            "skip steps: resume with Lightning 2.6, or start from the checkpoint as --weights"
+        ) from None
+
+
+def _reopen(batches: dict[str, Any], epochs: dict[str, Any]) -> None:
     started = epochs["current"]["started"]
     if not started or epochs["current"]["processed"] < started:
         return
