@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
@@ -305,7 +306,7 @@ class Scenario(abc.ABC):
         sine = 2 * leaving - 1
         if self.angular_spread_deg is not None:
             sine = (direction[..., None] + math.radians(self.angular_spread_deg) * sine).sin()
-        rays = torch.exp(1j * math.pi * sine[..., None] * torch.arange(antennas)) / paths**0.5
+        rays = _array_response(paths**-0.5, math.pi * sine, antennas)
         start = (*direction.shape, rows, paths)
         phase = torch.rand(start, dtype=direction.dtype, generator=generator)
         delay = -self.delay_spread_seconds * (-late[..., None, :]).log1p()
@@ -331,8 +332,14 @@ class Scenario(abc.ABC):
         rule = np.polynomial.legendre.leggauss(math.ceil(math.pi * antennas * spread / 2) + 8)
         nodes, weights = (torch.from_numpy(part).to(direction.dtype) for part in rule)
         phase = math.pi * (direction[..., None] + spread * nodes).sin()
-        phase = phase[..., None] * torch.arange(antennas)
-        return torch.polar((weights / 2).sqrt()[:, None].expand_as(phase), phase)
+        return _array_response((weights / 2).sqrt(), phase, antennas)
+
+
+def _array_response(amplitude: Tensor | float, phase: Tensor, antennas: int) -> Tensor:
+    """a·exp(jmφ) for each antenna m, on a last axis. Products cost a fifth of what sines do."""
+    step = torch.complex(phase.cos(), phase.sin())
+    steps = [amplitude * torch.ones_like(step), *[step] * (antennas - 1)]
+    return torch.stack([*itertools.accumulate(steps, torch.mul)], -2).mT
 
 
 def bessel(phase: float) -> float:
