@@ -3,6 +3,7 @@
 from torchia.estimation.codebooks import TypeI
 from torchia.estimation.feedback import LimitedFeedback, csi_from_report
 from torchia.estimation.front_ends import EndToEnd, FrontEnd
+from torchia.estimation.mixture import MixtureEstimator
 from torchia.estimation.observing import observe
 from torchia.estimation.pilots import PilotEstimator
 from torchia.estimation.prediction import Fit, LinearPredictor
@@ -21,6 +22,7 @@ __all__ = [
     "LastPilots",
     "LimitedFeedback",
     "LinearPredictor",
+    "MixtureEstimator",
     "Perfect",
     "PilotEstimator",
     "Report",

@@ -98,8 +98,7 @@ def observe(
         channel, csi = (draw.h, draw) if isinstance(draw, CSI) else draw
         measures = csi.covariance is None and front_ends.takes_covariance(front_end)
         first = max(sounding.lead, measures) if start is None else start
-        noise_power = csi.noise_power.flatten(len(csi.batch_shape)).mean(-1)
-        noise = noise_power * csi.subbands / (sounding.pilot_power or pilot_power)
+        noise = pilot_noise(csi, sounding.pilot_power or pilot_power)
         if slot >= first - sounding.lead:
             sent.append(_pilots(channel, noise, sounding.reuse, generator_for(seed, slot)))
         if len(sent) > sounding.horizon:
@@ -115,6 +114,11 @@ def observe(
     if slot < first:
         needed = max(first, sounding.lead) + 1
         raise ValueError(f"{name} needs {needed} slots, but the trajectory has {slot + 1}")
+
+
+def pilot_noise(csi: CSI, pilot_power: float) -> Tensor:
+    """F·δ²/``pilot_power`` for each network."""
+    return csi.noise_power.flatten(len(csi.batch_shape)).mean(-1) * csi.subbands / pilot_power
 
 
 def lead_of(front_end: nn.Module | None, recording: CSI | None = None, slots: int = 1) -> int:

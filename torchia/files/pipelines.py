@@ -30,6 +30,7 @@ from torchia.problem.objectives import ObjectiveLike
 FORMAT_VERSION = 3
 KEY = "torchia"
 CHECKPOINT_PREFIX, FRONT_END_PREFIX = "pipeline.", "front_end."
+PLAIN = int | float | str
 
 
 class Stored(NamedTuple):
@@ -156,10 +157,11 @@ def load_front_end(named: nn.Module | None, path: str | Path) -> nn.Module | Non
         return stored and rebuild(stored, {}, (), path)
     if not stored.tensors or type(named).__name__ not in descriptions.class_names(stored[0]):
         return named
+    own = getattr(named, descriptions.GIVEN, {})
     given = {
         name: value
         for name, parameter in inspect.signature(type(named)).parameters.items()
-        if isinstance(value := getattr(named, name, None), int | float | str)
+        if isinstance(value := own[name] if name in own else getattr(named, name, None), PLAIN)
         and value != parameter.default
     }
     kinds = {type(part) for part in named.modules()}
@@ -299,7 +301,8 @@ def misfit(method: nn.Module, tensors: dict[str, Tensor]) -> str | None:
             return f"the stored {name} has no place"
         wanted, found = present[name], tensors[name]
         sized = isinstance(wanted, Tensor) and not nn.parameter.is_lazy(wanted)
-        if sized and wanted.shape != found.shape:
+        # An empty tensor is a mixture's, which takes its sizes from the stored ones.
+        if sized and wanted.shape not in (found.shape, (0,)):
             return f"{name} is stored with shape {list(found.shape)}, not {list(wanted.shape)}"
     return None
 

@@ -34,6 +34,7 @@ from torchia.training.arguments import (
     require_full_precision,
     warn_of_long_steps,
 )
+from torchia.training.fitting import fit_mixtures
 from torchia.training.gradients import CosineDecay, clipped, seeded, touching
 from torchia.training.references import References, build_preset
 from torchia.training.rivals import rate_per_cell, with_rival
@@ -83,7 +84,8 @@ class PipelineModule(lightning.LightningModule):
         task_clip: Cut each task's gradient to this norm before they are summed.
         front_end: Train this too, through the method: a module that makes a `CSI` from pilots.
         rival: The front end that validation compares it with. By default it is `LinearPredictor`
-            for a front end that predicts, and otherwise `PilotEstimator`.
+            for a front end that predicts, one component for a `MixtureEstimator`, and otherwise
+            `PilotEstimator`.
 
     Attributes:
         pipeline: The method that is trained.
@@ -215,6 +217,12 @@ class PipelineModule(lightning.LightningModule):
             self._references = self._references.around(self.pipeline)
         if self.trainer.overfit_batches:  # A share of validation's one batch would be none.
             self.trainer.limit_val_batches = 1
+        # Processes share parameters of a fixed size. One alone waits for what a checkpoint holds.
+        if self.trainer.world_size > 1 or stage != "fit":
+            self.on_fit_start()
+
+    def on_fit_start(self) -> None:
+        fit_mixtures(self.front_ends, self.trainer)
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]

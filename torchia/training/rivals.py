@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchia.channels import Draw
 from torchia.checks import TensorLike
-from torchia.estimation import LastPilots, LinearPredictor, PilotEstimator
+from torchia.estimation import LastPilots, LinearPredictor, MixtureEstimator, PilotEstimator
 from torchia.estimation.front_ends import sounding_of
 from torchia.network.records import Design
 from torchia.training import scoring
@@ -25,6 +25,8 @@ def with_rival(front_end: nn.Module | None, rival: nn.Module | None) -> dict[str
 
 def _classical(front_end: nn.Module) -> nn.Module:
     """The textbook's way to use the same pilots."""
+    if isinstance(front_end, MixtureEstimator):
+        return MixtureEstimator(**front_end._given_arguments | {"components": 1, "rank": None})
     horizon, past_slots, reuse, pilot_power = sounding_of(front_end)
     if not horizon:
         return PilotEstimator(reuse, pilot_power)
