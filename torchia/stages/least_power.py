@@ -56,7 +56,7 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
     """Meet the minimum rates at the least cost, if a station's watt has that ``price``."""
     csi, state, zero = cells.csi, cells.state, torch.zeros_like(cells.state.budget)
     price = linalg.divide(price, price.amax(-1, keepdim=True)).clamp(min=1e-3)
-    known = design.recall(Markup) or Markup(price, zero, zero, zero + 1, zero[..., :1] + 1)
+    known = design.recall(Markup) or Markup(price, zero, zero, zero + 1, zero[..., :1])
     price = known.price * (price / known.price).clamp(0.25, 4) ** 0.3  # It may follow the powers.
     nu = price * known.log.expm1()
     own_cost = price[..., None, None] + nu[..., None, None] * cells.usage
@@ -78,7 +78,9 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
         step = _newton(cells, design, gains, power, own_cost, target)
 
     # Waiting for the usual count of rounds would not help rates that stay far short.
-    stalled = step.shortfall > (0.9 * known.shortfall).clamp(min=0.05)
+    stalled = (step.shortfall > 0.05) & (
+        (step.shortfall - known.shortfall).abs() < step.shortfall / 10
+    )
     multipliers = minimum_rates.multipliers_of(design)
     strikes = multipliers.strikes + 4 * stalled[..., None]
     design = design.remember(multipliers.replace(extra=step.worth, strikes=strikes))
@@ -92,8 +94,11 @@ def _split(
     cells: Cells, gain: Tensor, cost: Tensor, power: Tensor, target: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Water-fill each user's streams to about its present rate, and return the water level too."""
-    rates = cells.rates(gain, power)
-    cheapest, level = cheapest_powers(cells, gain, cost, power, rates.clamp(target / 10, target))
+    nats, sinr = cells.rates(gain, power).clamp(target / 10, target), gain * power
+    if cells.curve.cap:  # Water-filling counts the headroom above the cap as rate.
+        headroom = rate.value(sinr.clamp(max=cells.curve.top)) - cells.curve.value(sinr)
+        nats = nats + cells.csi.band_sum(headroom.sum(-1)) * (target > 0)
+    cheapest, level = cheapest_powers(cells, gain, cost, power, nats)
     after, before = (cells.csi.band_sum(x.sum(-1, keepdim=True)) for x in (cheapest, power))
     return torch.lerp(cheapest, power * linalg.divide(after, before), 0.3), level
 
@@ -121,8 +126,9 @@ def _newton(
     excess = (linalg.divide(used.sum(-1), budget) + tiny).log() + (shares * rise).sum(-1)
     shortfall = linalg.divide(excess.relu(), (shares * fall).sum(-1)).amax(-1, keepdim=True)
     worth = mean_one(solved(inverse.mT, csi.band_sum((cost * power).sum(-1))))
-    factor = (rise - shortfall[..., None] * fall).clamp(-LONGEST_STEP, LONGEST_STEP).exp()
-    power = power * factor[..., None]
+    too_long = linalg.divide(rise - LONGEST_STEP, fall).amax((-2, -1), keepdim=True)
+    rise = rise - torch.maximum(shortfall[..., None], too_long) * fall
+    power = power * rise.clamp(min=-LONGEST_STEP).exp()[..., None]
     power = power * linalg.divide(budget, cells.used(power).maximum(budget))[..., None, None]
     return _Step(power, worth, shortfall, excess.amax(-1, keepdim=True).clamp(0, 0.5))
 
