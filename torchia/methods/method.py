@@ -30,7 +30,7 @@ from torchia.problem.problem import Candidate, Problem, performance_on
 from torchia.runtime.outliers import without_outliers
 from torchia.runtime.precision import full_precision, with_exact_backward
 from torchia.runtime.reading import is_free_to_read
-from torchia.stages import starts
+from torchia.stages import least_power, starts
 from torchia.stages.stage import DEFAULT_MAX_POWER
 
 _OF_THE_PROBLEM = tuple(item.name for item in dataclasses.fields(Problem))[1:]
@@ -350,7 +350,9 @@ class Method(Capable):
                 patience = min(self._patience, max(self.rounds // 2 + 1, 3))
                 rates = performance_on(csi, design, error_as_noise=True).rates
                 design = minimum_rates.review(design, rates, patience)
-            if self.limits:
+            if design.recall(least_power.Markup) is not None:
+                design = least_power.reprice(self.limits, csi, design)
+            elif self.limits:
                 design = limits.reprice(self.limits, csi, design)
             if self._keeps_best(csi):
                 latest = self._candidate(csi, design)

@@ -156,13 +156,11 @@ def at_antennas(csi: CSI, design: Design) -> Tensor:
 def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool = True) -> Design:
     """Merge budget and limits into Σ λp ≤ P_T, with more weight on those that are most loaded."""
     power, budget = at_antennas(csi, design), state_of(design).budget[..., None]
-    rows = _rows(limits, power)
     if not update:
         live = torch.ones_like(power)
         live = live if csi.antennas is None else live * with_band_axis(csi, live_antennas(csi))
         power = budget * live / live.sum(-1, keepdim=True)
-    load = _load(rows, power).flatten(-2)
-    load = torch.cat([linalg.divide(power.sum(-1, keepdim=True), budget), load], -1)
+    load = loads(limits, power, budget)
     last, stride = design.recall(Multipliers), design.recall(_Stride)
     if stride is None or stride.move.shape != load.shape:
         stride = _Stride(0 * load, torch.full_like(budget, STRIDES[1]), torch.ones_like(budget))
@@ -174,10 +172,31 @@ def reprice(limits: Sequence[Limit], csi: CSI, design: Design, *, update: bool =
     else:
         shares = last.shares
     shares = linalg.divide(shares, shares.sum(-1, keepdim=True)) + LEAST_SHARE / shares.shape[-1]
-    shares = shares / shares.sum(-1, keepdim=True)
+    return merged(limits, design.remember(stride), power, shares / shares.sum(-1, keepdim=True))
+
+
+def loads(limits: Sequence[Limit], power: Tensor, budget: Tensor) -> Tensor:
+    """The share of the budget, and of each limit, that the antennas use, ``[..., B, 1 + G]``."""
+    total = linalg.divide(power.sum(-1, keepdim=True), budget)
+    if not limits:
+        return total
+    return torch.cat([total, _load(_rows(limits, power), power).flatten(-2)], -1)
+
+
+def steepness(limits: Sequence[Limit], like: Tensor, budget: Tensor) -> Tensor:
+    """How many times faster than the budget a watt can fill each of the `loads`."""
+    one = torch.ones_like(budget)
+    if not limits:
+        return one
+    return torch.cat([one, budget * _rows(limits, like).amax(-1).flatten(-2)], -1)
+
+
+def merged(limits: Sequence[Limit], design: Design, like: Tensor, shares: Tensor) -> Design:
+    """With λ as the mean of budget and limits, by these ``shares``."""
+    rows, budget = _rows(limits, like), state_of(design).budget[..., None]
     on_rows = shares[..., 1:].unflatten(-1, rows.shape[-3:-1])[..., None]
     cost = shares[..., :1] + budget * (on_rows * rows).sum(-2).flatten(-2)
-    return with_state(design.remember(Multipliers(shares)).remember(stride), antenna_cost=cost)
+    return with_state(design.remember(Multipliers(shares)), antenna_cost=cost)
 
 
 def scaled_as_a_whole(limits: Sequence[Limit], csi: CSI, design: Design) -> Design:

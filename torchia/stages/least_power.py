@@ -5,14 +5,16 @@ here it only splits each user's power among its streams. Newton's method finds t
 and the transposed system, which is the dual uplink, gives their multipliers.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchia.algebra import linalg
-from torchia.network.records import Design, Memory, with_state, worth_of
-from torchia.problem import minimum_rates, rate, saturation
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, state_of, with_state, worth_of
+from torchia.problem import limits, minimum_rates, rate, saturation
 from torchia.problem.gains import Gains
 from torchia.problem.objectives import mean_one, nats_per_bit
 from torchia.stages.bounds import cheapest_powers
@@ -32,17 +34,25 @@ class Markup(Memory):
 
     Attributes:
         price: The objective's own price, over the highest.
-        log: ln(1 + ν/price), which rises while the station is overloaded.
-        move: Its last step, which the next outdoes if it goes the same way.
-        shortfall: The share by which all rates fell short, ``[..., 1]``.
+        factor: ν over that price.
+        shortfall: The share by which all rates yielded to the budgets, ``[..., 1]``.
+        overload: The logarithm of the load that meeting them would take, if above one, likewise.
     """
 
     outlives_slot = True
     price: Tensor
+    factor: Tensor
+    shortfall: Tensor
+    overload: Tensor
+
+
+class _Ascent(Memory):
+    """The multipliers of the budget and the limits as ln(1 + markup), and their last steps."""
+
+    outlives_slot = True
     log: Tensor
     move: Tensor
     stride: Tensor
-    shortfall: Tensor
 
 
 class _Step(NamedTuple):
@@ -56,9 +66,9 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
     """Meet the minimum rates at the least cost, if a station's watt has that ``price``."""
     csi, state, zero = cells.csi, cells.state, torch.zeros_like(cells.state.budget)
     price = linalg.divide(price, price.amax(-1, keepdim=True)).clamp(min=1e-3)
-    known = design.recall(Markup) or Markup(price, zero, zero, zero + 1, zero[..., :1])
+    known = design.recall(Markup) or Markup(price, zero, zero[..., :1], zero[..., :1])
     price = known.price * (price / known.price).clamp(0.25, 4) ** 0.3  # It may follow the powers.
-    nu = price * known.log.expm1()
+    nu = price * known.factor
     own_cost = price[..., None, None] + nu[..., None, None] * cells.usage
     target = minimum_rates.wanted(design) * nats_per_bit(csi)
 
@@ -84,7 +94,7 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
     multipliers = minimum_rates.multipliers_of(design)
     strikes = multipliers.strikes + 4 * stalled[..., None]
     design = design.remember(multipliers.replace(extra=step.worth, strikes=strikes))
-    design = design.remember(_marked_up(cells, design, known.replace(price=price), step))
+    design = design.remember(Markup(price, known.factor, step.shortfall, step.overload))
     scale = unit(step)
     prices = {"power_price": scale * (price + nu), "budget_price": scale * nu}
     return with_state(design.replace(power=step.power), worth=step.worth, **prices)
@@ -146,13 +156,24 @@ def _inverse(diagonal: Tensor, rest: Tensor) -> Tensor:
     return linalg.divide(inverse, diagonal[..., None, :])
 
 
-def _marked_up(cells: Cells, design: Design, known: Markup, step: _Step) -> Markup:
-    load = linalg.divide(cells.used(step.power), FULL * cells.state.budget)
-    move = load.clamp(min=0.3).log() + step.overload
-    stride = (known.stride * torch.where(move * known.move > 0, 1.5, 0.5)).clamp(0.5, 30)
-    log = (known.log + (stride * move).clamp(-1.5, 1.5)).relu()
+def reprice(bounds: Sequence[limits.Limit], csi: CSI, design: Design) -> Design:
+    """Raise the multiplier of each budget and limit that is overloaded, and lower the others."""
+    state, known = state_of(design), design.recall(Markup)
+    assert known is not None and state.power_price is not None
+    power, budget = limits.at_antennas(csi, design), state.budget[..., None]
+    move = (limits.loads(bounds, power, budget) / FULL).clamp(min=0.3).log()
+    move, last = move + known.overload[..., None], design.recall(_Ascent)
+    if last is None or last.log.shape != move.shape:
+        last = _Ascent(0 * move, 0 * move, 1 + 0 * move)
+    stride = (last.stride * torch.where(move * last.move > 0, 1.4, 0.4)).clamp(0.2, 30)
+    log = (last.log + (stride * move).clamp(-1.5, 1.5)).relu()
     move = move * (log > 0)
-    if cells.state.antenna_cost is None:  # A markup that all share would change nothing.
-        log = log - log.amin(-1, keepdim=True)
-    log = (log - (log.amax(-1, keepdim=True) - MOST_MARKUP).relu()).relu()
-    return Markup(known.price, log, move, stride, step.shortfall)
+    log = log if bounds else log - log.amin(-2, keepdim=True)  # A common markup does nothing.
+    log = (log - (log.amax((-2, -1), keepdim=True) - MOST_MARKUP).relu()).relu()
+    each = linalg.divide(log.expm1() + 1e-4, limits.steepness(bounds, power, budget))
+    factor = each.sum(-1)
+    if bounds:
+        design = limits.merged(bounds, design, power, linalg.divide(each, factor[..., None]))
+    price = state.power_price / (1 + known.factor)
+    design = design.remember(known.replace(factor=factor)).remember(_Ascent(log, move, stride))
+    return with_state(design, power_price=price * (1 + factor), budget_price=price * factor)
