@@ -1,4 +1,4 @@
-"""The manual's site. The README is its first page, and the README's table its navigation."""
+"""The manual's site. The README is its first page, and the README's tables its navigation."""
 
 import dataclasses
 import inspect
@@ -54,9 +54,11 @@ def skip_field(app: Sphinx, what: str, name: str, obj: Any, *_: Any) -> bool | N
 def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
     if name == "index":
         text = relinked((ROOT / "README.md").read_text(encoding="utf-8"), ROOT)
-        pages = re.findall(r"^\| \[.*?\]\(([\w-]+)\.md\)", text.partition("## Manual")[2], re.M)
-        source[0] = text + toctree([*dict.fromkeys([*pages, "examples"])])
+        source[0] = text
+        for group, rows in re.findall(r"^\| ([\w ]+) \| \|\n((?:\|.*\n)+)", text, re.M):
+            source[0] += toctree(re.findall(r"^\| \[.*?\]\(([\w-]+)\.md\)", rows, re.M), group)
     elif name == "examples":
+        source[0] = relinked(source[0], DOCS)
         for path in sorted(ROOT.glob("examples/*.py")):
             source[0] += f"\n## {path.stem}\n\n```{{literalinclude}} ../examples/{path.name}\n```\n"
     elif (DOCS / f"{name}.md").exists():
@@ -65,8 +67,9 @@ def complete_page(app: Sphinx, name: str, source: list[str]) -> None:
             source[0] += toctree(re.findall(r"\]\((api/\w+)\.rst\)", source[0]))
 
 
-def toctree(pages: list[str]) -> str:
-    return "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
+def toctree(pages: list[str], caption: str = "") -> str:
+    options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
+    return "\n".join(["", "```{toctree}", *options, *pages, "```", ""])
 
 
 def relinked(text: str, folder: Path) -> str:

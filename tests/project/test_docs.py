@@ -65,7 +65,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page_for_the_sites_navigation():
     table = PAGES[0].read_text().partition("## Manual")[2]
-    listed = {*re.findall(r"^\| \[.*?\]\(docs/([\w-]+)\.md", table, re.M), "index", "examples"}
+    listed = {*re.findall(r"^\| \[.*?\]\(docs/([\w-]+)\.md", table, re.M), "index"}
     assert listed == {page.stem for page in PAGES[1:]}
 
 
@@ -91,6 +91,11 @@ def test_the_command_lines_page_has_every_method_metric_and_setting_of_a_problem
 def test_some_test_runs_each_example():
     tests = "".join(path.read_text() for path in ROOT.glob("tests/**/test_*.py"))
     assert not [path.stem for path in ROOT.glob("examples/*.py") if path.stem not in tests]
+
+
+def test_the_index_of_examples_has_each():
+    index = (ROOT / "docs/examples.md").read_text()
+    assert not [path.name for path in ROOT.glob("examples/*.py") if f"[{path.name}]" not in index]
 
 
 def figures(name, capsys):
