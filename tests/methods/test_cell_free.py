@@ -221,7 +221,7 @@ def test_a_stage_of_ones_own_is_cut_to_the_clusters():
         ({"serves": torch.ones(1, 3, 5)}, "serves must have shape .* divide the 12 antennas"),
         ({"serves": torch.ones(1, 4, 6)}, "serves of shape"),
         ({"serves": [[[0.5] * 6] * 3]}, "serves must be true or false"),
-        ({"error_blocks": torch.ones(1, 3, 1, 5, 2, 2)}, "error_blocks must .* make up the 12"),
+        ({"error_blocks": torch.ones(1, 3, 1, 5, 2, 2)}, "error_blocks must end .* make up the 12"),
         ({"error_blocks": -torch.eye(2).expand(6, 2, 2)}, "error_blocks must be positive semi"),
         ({"error_covariance": torch.ones(6, 2, 2)}, "each access point is error_blocks"),
         ({"error_covariance": torch.eye(12), "error_blocks": torch.ones(12, 1, 1)}, "not both"),

@@ -47,6 +47,7 @@ SAMPLES = {
     "dual_polarised": (True, {"paths": 3}),
     "cross_gain_db": -5, "edge_snr_db": 5, "path_loss_exponent": 2, "shadowing_db": 1,
     "inner_radius": 0.5, "access_points": 2, "height": 0.5, "cluster_size": 2,
+    "error_blocks": True, "independent_fading": (True, BAND),
     "watts": 0.03, "groups": [[0, 3], [1, 2]], "gap_db": 2.0, "max_stream_rate": 1.0,
     "amplifier_efficiency": 0.9, "antenna_power": 0.1, "site_power": 1.0,
 }  # fmt: skip

@@ -41,6 +41,7 @@ FLAGS = {
     "rounds": (2, {}),
     "starts": (4, {"rounds": 4, "objective": "maxmin"}),
     "gap_db": (3.0, {}),
+    "hardening": (True, {}),
     "max_stream_rate": (0.5, {}),
 }
 """Each keyword's other value, and the keywords beside which it matters."""

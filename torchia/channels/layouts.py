@@ -4,6 +4,7 @@ import abc
 import cmath
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -81,7 +82,12 @@ class _PathLoss(Scenario):
         shadowing = torch.randn(path.shape, dtype=torch.float64, generator=generator)
         level = 10 ** ((self.edge_snr_db + self.shadowing_db * shadowing) / 10)
         snr = level * self._distance(path) ** -self.path_loss_exponent
-        return snr * self.noise_power * self.subbands, path.angle()
+        return snr * self._reference_noise, path.angle()
+
+    @property
+    def _reference_noise(self) -> float:
+        """The noise against which ``edge_snr_db`` counts."""
+        return self.noise_power * self.subbands
 
     def _distance(self, path: Tensor) -> Tensor:
         return path.abs()
@@ -133,12 +139,19 @@ class CellFree(_PathLoss):
     shadowing are as in `Hexagonal`.
 
     All links have the same pilot noise, so a strong link is known better than a weak one. ``error``
-    is the share that an estimate misses at the gain of the corner. With ``error_covariance``,
-    methods are told each access point's own error variance. Without it, they are told the mean.
+    is the share that an estimate misses at the gain of the corner. With ``error_blocks`` or
+    ``error_covariance``, methods are told each access point's own error. Otherwise they are told
+    the mean variance.
 
     Args:
         access_points: How many places share the M antennas. One gives an array in the centre.
         height: The height of the antennas above the users, as a share of the radius.
+        cluster_size: Each user is served by this many access points, those of the highest gain.
+            By default all serve it.
+        error_blocks: Give the CSI the error's covariance, and with ``covariance`` the channel's, as
+            a block for each access point. Unlike whole matrices, these suit any size of network.
+        independent_fading: Take the ``subbands`` as independent realisations of the fading, for the
+            hardening bound. ``edge_snr_db`` is then for one watt in each.
 
     Example:
         >>> CellFree(access_points=9, transmit_antennas=18).draw(10, seed=0).channel.shape
@@ -148,6 +161,9 @@ class CellFree(_PathLoss):
     cells: int = field(default=1, init=False)
     access_points: int = 4
     height: float = 0.05
+    cluster_size: int | None = None
+    error_blocks: bool = False
+    independent_fading: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -158,6 +174,12 @@ class CellFree(_PathLoss):
                 f"{self.transmit_antennas} transmit_antennas do not split evenly among "
                 f"{self.access_points} access_points"
             )
+        if self.cluster_size is not None:
+            checks.require_count(self.cluster_size, "cluster_size")
+        if self.error_blocks and self.error_covariance:
+            raise ValueError("set error_covariance or error_blocks, not both")
+        if self.independent_fading and (self.subbands == 1 or self.paths is not None):
+            raise ValueError("independent_fading needs several subbands, and no paths")
 
     @property
     def sites(self) -> int:
@@ -178,8 +200,38 @@ class CellFree(_PathLoss):
     def _distance(self, path: Tensor) -> Tensor:
         return (path.abs().square() + self.height**2).sqrt()
 
+    @property
+    def _reference_noise(self) -> float:
+        return self.noise_power if self.independent_fading else super()._reference_noise
+
+    @property
+    def _covariance_entries(self) -> int:
+        if not self.error_blocks:
+            return super()._covariance_entries
+        return (self.covariance + 1) * self.transmit_antennas**2 // self.access_points
+
+    def _frequency_root(self) -> Tensor:
+        return torch.eye(self.subbands) if self.independent_fading else super()._frequency_root()
+
+    def _covariance(self, power: Tensor, rays: Tensor | None, dtype: torch.dtype) -> Tensor:
+        if self.error_blocks and self.transmit_antennas > self._fading_shape[1]:
+            return self._blocks(power, rays, dtype)
+        return super()._covariance(power, rays, dtype)
+
+    def _long_term(
+        self, gain: Tensor, missed: Tensor | float, rays: Tensor | None, dtype: torch.dtype
+    ) -> dict[str, Any]:
+        known = super()._long_term(gain, missed, rays, dtype)
+        if self.error_blocks:
+            error = self._blocks(gain[..., None, None] * missed, rays, dtype)
+            known |= {"error_variance": 0.0, "error_blocks": error}
+        if self.cluster_size is not None:
+            strongest = gain.topk(min(self.cluster_size, self.access_points)).indices
+            known["serves"] = torch.zeros_like(gain, dtype=torch.bool).scatter(-1, strongest, True)
+        return known
+
     def _missed_share(self, gain: Tensor) -> Tensor:
-        corner = 10 ** (self.edge_snr_db / 10) * self.noise_power * self.subbands
+        corner = 10 ** (self.edge_snr_db / 10) * self._reference_noise
         pilot_noise = corner * self.error / (1 - self.error)
         return pilot_noise / (gain + pilot_noise)
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchia import checks
+from torchia.network import blocks
 from torchia.network.csi import CSI
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -176,6 +177,10 @@ class Scenario(abc.ABC):
         return self.receive_antennas * copies, self.transmit_antennas // self.sites // copies
 
     @property
+    def _covariance_entries(self) -> int:
+        return (self.covariance + self.error_covariance) * self.transmit_antennas**2
+
+    @property
     def _doppler_phase(self) -> float:
         """The most that a path's phase turns in one slot."""
         doppler = self.speed_kmh / 3.6 * self.carrier_hz / SPEED_OF_LIGHT
@@ -207,7 +212,7 @@ class Scenario(abc.ABC):
         checks.require_count(slots, "slots")
         links, size = count * math.prod(self.shape[:3]), self.transmit_antennas
         entries = count * math.prod(self.shape) * self.subbands * (self.delay + 4)
-        entries += (self.covariance + self.error_covariance) * links * size**2
+        entries += self._covariance_entries * links
         entries += (self.paths or 0) * links * (size + 2 * self.subbands * self.receive_antennas)
         checks.require_memory(
             entries * dtype.itemsize, f"{count:,} realisations of shape {self.shape}"
@@ -286,13 +291,14 @@ class Scenario(abc.ABC):
         return known | {"error_variance": self._by_station((gain * missed)[None]).mean((-2, -1))}
 
     def _covariance(self, power: Tensor, rays: Tensor | None, dtype: torch.dtype) -> Tensor:
-        """``[count, B, K, B, M, M]``, with a block for each site and polarisation."""
+        return blocks.dense(self._blocks(power, rays, dtype))
+
+    def _blocks(self, power: Tensor, rays: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """``[count, B, K, B, L, A, A]``, with a block for each site and polarisation."""
         size = self._fading_shape[1]
         count = self.transmit_antennas // size
-        blocks = power * (torch.eye(size, dtype=dtype) if rays is None else rays.mH @ rays)
-        blocks = blocks.repeat_interleave(count // self.sites, -3).unflatten(-3, (-1, count))
-        apart = torch.einsum("...smn,st->...smtn", blocks, torch.eye(count, dtype=dtype))
-        return apart.flatten(-2).flatten(-3, -2)
+        each = power * (torch.eye(size, dtype=dtype) if rays is None else rays.mH @ rays)
+        return each.repeat_interleave(count // self.sites, -3).unflatten(-3, (-1, count))
 
     def _paths(
         self, direction: Tensor, paths: int, generator: torch.Generator

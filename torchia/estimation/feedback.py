@@ -10,6 +10,7 @@ from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
 from torchia.estimation.front_ends import FrontEnd, as_csi, as_past, for_each_link
 from torchia.estimation.reports import Report, as_vectors, overlap, unit
+from torchia.network import blocks
 from torchia.network.records import CSI
 
 WHITE_SHARE = 1e-3
@@ -72,6 +73,8 @@ def csi_from_report(
         )
     covariance = linalg.eye(size, directions) if covariance is None else covariance
     covariance = checks.as_complex(covariance, "covariance").to(directions)
+    if blocks.are_blocks(covariance, size):
+        covariance = blocks.dense(blocks.of(covariance, size))
     if covariance.shape[-2:] != (size, size):
         raise ValueError(f"covariance must have shape {list(shape)}, ending in [M, M]")
     spread = checks.expand(covariance / receive_antennas, shape, "covariance")

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchia import checks
 from torchia.checks import TensorLike
+from torchia.network import blocks
 from torchia.network.records import CSI, Design
 
 Reuse = int | list[list[int]] | None
@@ -177,20 +178,22 @@ def for_each_link(observation_noise: TensorLike, past: Tensor) -> Tensor:
 
 
 def row_covariance(covariance: TensorLike | None, past: Tensor, user: nn.Module) -> Tensor:
-    """R = E[hᴴh] of one row of each link, from E[HᴴH], for the result of `as_past`."""
+    """R = E[hᴴh] of one row of each link, whole or in blocks, for the result of `as_past`."""
     receive, size = past.shape[-2:]
     shape = (*past.shape[:-7], *past.shape[-5:-2], size, size)
     if covariance is None:
         raise ValueError(
             f"{type(user).__name__} needs covariance=, each link's long-term E[HᴴH] {list(shape)}"
         )
-    covariance = checks.as_complex(covariance, "covariance").to(past)
-    if covariance.shape[-2:] != (size, size):
-        raise ValueError(f"covariance must have shape {list(shape)}, ending in [M, M]")
-    return checks.expand(covariance / receive, shape, "covariance")
+    spread = checks.as_complex(covariance, "covariance") / receive
+    found = blocks.for_each_link(spread, past.select(-7, -1), past.shape[:-7], "covariance", None)
+    assert found is not None
+    return found
 
 
 def as_csi(h: Tensor, noise_power: TensorLike, band: bool, error: Tensor | None = None) -> CSI:
     """An estimate ``[..., F, B, K, B, N, M]`` and its error covariance as a `CSI`."""
     h = h if band else h.squeeze(-6)
+    if error is not None and error.shape[-1] < h.shape[-1]:
+        return CSI(h, noise_power=noise_power, band=band, error_blocks=error)
     return CSI(h, noise_power=noise_power, band=band, error_covariance=error)

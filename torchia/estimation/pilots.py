@@ -8,6 +8,7 @@ from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.estimation import front_ends
 from torchia.estimation.front_ends import FrontEnd, Reuse
+from torchia.network import blocks
 from torchia.network.records import CSI
 
 
@@ -58,12 +59,16 @@ class PilotEstimator(FrontEnd):
             observation_noise: s. It broadcasts to ``[..., B, K, B]``.
             noise_power: The users' noise in the downlink, as for `CSI`.
             band: Whether ``past`` has an axis of subbands.
-            covariance: Each link's long-term E[HᴴH] = N·R, ``[..., B, K, B, M, M]``.
+            covariance: Each link's long-term E[HᴴH] = N·R, ``[..., B, K, B, M, M]``. Given a block
+                for each access point, ``[..., B, K, B, L, A, A]``, the CSI has ``error_blocks``.
         """
         past = front_ends.as_past(past, band)
-        noise = front_ends.for_each_link(observation_noise, past).double()
+        noise = front_ends.for_each_link(observation_noise, past).double().unsqueeze(-4)
         # The error of a strong link is a small difference of large numbers.
         spread = front_ends.row_covariance(covariance, past, self).to(torch.complex128)
+        # Each access point estimates alone, so the blocks are a batch axis.
+        spread = blocks.of(spread, past.shape[-1]).movedim(-3, -6)
+        heard = past.select(-7, -1).unflatten(-1, (-1, spread.shape[-1])).movedim(-2, -7)
         # Rounding may have left R with negative eigenvalues as large as that error.
         spread = linalg.add_identity(spread, linalg.epsilon(past) * linalg.trace(spread))
         shared = sharing(self.reuse, spread)
@@ -71,8 +76,9 @@ class PilotEstimator(FrontEnd):
         others = linalg.add_identity(others, noise)
         gain = linalg.solve(spread + others, spread)
         error = gain.mH @ others  # R − RΨ⁻¹R
-        estimate = past.select(-7, -1) @ gain.to(past.dtype).unsqueeze(-6)
-        return front_ends.as_csi(estimate, noise_power, band, (error + error.mH).to(past.dtype) / 2)
+        estimate = (heard @ gain.to(past.dtype).unsqueeze(-6)).movedim(-7, -2).flatten(-2)
+        error = ((error + error.mH).to(past.dtype) / 2).movedim(-6, -3).squeeze(-3)
+        return front_ends.as_csi(estimate, noise_power, band, error)
 
 
 def sharing(reuse: Reuse, like: Tensor) -> Tensor:

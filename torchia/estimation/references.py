@@ -15,6 +15,7 @@ from torchia.estimation.front_ends import (
     row_covariance,
     sounding_of,
 )
+from torchia.network import blocks
 from torchia.network.records import CSI
 
 
@@ -98,9 +99,15 @@ class Statistical(FrontEnd):
             return as_csi(torch.zeros_like(pilots.select(-7, -1)), noise_power, band, spread)
         csi = call(self.own, past, observation_noise, noise_power, band=band, covariance=covariance)
         own = torch.eye(pilots.shape[-3], dtype=torch.bool, device=pilots.device)[:, None]
-        error = 0.0 if csi.error_covariance is None else csi.error_covariance
+        known = csi.error_covariance if csi.error_blocks is None else csi.error_blocks
+        size = pilots.shape[-1]
+        if known is not None and known.shape[-1] != spread.shape[-1]:
+            known, spread = (blocks.dense(blocks.of(x, size)) for x in (known, spread))
+        error = blocks.times(spread, ~own, size)
+        error = error if known is None else error + blocks.times(known, own, size)
         return csi.replace(
             h=csi.h * own[..., None, None],
             error_variance=csi.error_variance * own,
-            error_covariance=torch.where(own[..., None, None], error, spread),
+            error_covariance=error if error.shape[-1] == size else None,
+            error_blocks=None if error.shape[-1] == size else error,
         )

@@ -15,6 +15,7 @@ from torchia.estimation.pilots import sharing
 from torchia.experiments.chunks import networks_at_once
 from torchia.files import descriptions, pipelines
 from torchia.files.layout import Channels
+from torchia.network import error
 from torchia.network.records import CSI, rebatch
 
 
@@ -61,7 +62,7 @@ def seen_through(front_end: nn.Module, pilots: Channels, device: torch.device) -
     The time axis has an entry for each slot from ``past_slots`` on, or one for a shorter file.
     """
     csi, user_index, time_axis = pilots
-    if csi.error_covariance is not None:
+    if not error.is_white(csi):
         raise ValueError("a front end takes pilots with white noise, not with an error_covariance")
     series = csi[None] if time_axis is None else _moved(csi, time_axis, 0)
     times, *batch = series.batch_shape

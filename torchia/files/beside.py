@@ -14,6 +14,7 @@ from torchia.files.arrays import Arrays
 from torchia.files.formats import tree
 from torchia.files.formats.tree import Entry, Unopened
 from torchia.metrics import dbm_to_watts
+from torchia.network import blocks
 
 DELAYS = ("tau", "delays", "delay")
 NOISE_LIKE = re.compile(r"(^|/)(noise\w*|sigma_?(2|sq\w*|n\w*)?|n0|no|n_?var)$", re.I)
@@ -37,7 +38,10 @@ class Beside:
         return 0.0
 
     def error_covariance(self) -> Tensor | None:
-        values = self._aligned("error_covariance", "error_covariance")
+        names = [name for name in ("error_covariance", "error_blocks") if self._nearest(name)]
+        if len(names) > 1:
+            raise ValueError(f"{self.arrays.path} has error_covariance and error_blocks: keep one")
+        values = self._aligned(names[0], "error_covariance") if names else None
         if values is None:
             self._point_out(
                 ERROR_COVARIANCE_LIKE, "error_covariance", 0, "the error is taken as white"
@@ -47,7 +51,8 @@ class Beside:
             raise ValueError(
                 f"{self.used['error_covariance']} in {self.arrays.path} has shape "
                 f"{list(values.shape)}, but must broadcast to {wanted}: one M×M matrix for each "
-                "link, which the subbands and the receive antennas share"
+                "link, or an A×A block for each of its M/A access points, which the subbands and "
+                "the receive antennas share"
                 + ". If an axis holds subbands, name it freq in axes"
                 * ("freq" not in self.names)
             )
@@ -85,6 +90,24 @@ class Beside:
         self._pass_over("antennas", f"is not a count from 1 to {most} for each station, {wanted}")
         return None
 
+    def serves(self) -> Tensor | None:
+        """The access points stand last, or first. If both fit, as they do in the channel."""
+        if (found := self._nearest("serves")) is None:
+            return None
+        self.used["serves"], entry, shared = found
+        values = self.arrays.load(*found[:2])
+        size = layout.shape_beside("covariance", self.names, self.shape)[-1]
+        ways = [values, values.movedim(shared, -1)] if values.ndim > shared else []
+        leads = "tx" in self.names and "user" in self.names[self.names.index("tx") :]
+        for each in reversed(ways) if leads else ways:
+            if each.shape[-1] and size % each.shape[-1] == 0:
+                for fitting in self._fitting(each, "serves", entry.matlab, shared):
+                    return fitting
+        raise ValueError(
+            f"{found[0]} in {self.arrays.path} has shape {list(values.shape)}, but must have the "
+            f"users' axes and one for L access points that divide the {size} antennas"
+        )
+
     def delays(self, key: str | None) -> Tensor:
         found = next(filter(None, map(self._nearest, [key] if key else DELAYS)), None)
         if found is None:
@@ -104,7 +127,7 @@ class Beside:
 
     def _are_matrices(self, values: Tensor) -> bool:
         wanted = layout.shape_beside("covariance", self.names, self.shape)
-        return named.broadcasts(values.shape, wanted) and list(values.shape[-2:]) == wanted[-2:]
+        return layout.fits_matrices(values.shape, wanted)
 
     def _nearest(self, name: str) -> tuple[str, Entry, int] | None:
         """An attribute of the channel, or an array in its group or in any group above.
@@ -119,7 +142,7 @@ class Beside:
                 found = Unopened("its items differ in shape")
             if isinstance(found, Entry):
                 return key, found, tree.depth(self.arrays.select("/".join(steps[:depth])))
-            if found and name == "error_covariance":
+            if found and name in ("error_covariance", "error_blocks", "serves"):
                 raise ValueError(f"cannot read {key} of {self.arrays.path}: {found.cause}")
             if found:
                 warnings.warn(
@@ -147,6 +170,7 @@ class Beside:
             size = layout.shape_beside(quantity, self.names, self.shape)[-1]
             places = [x for x in range(values.ndim - 1) if values.shape[x : x + 2] == (size, size)]
             turned = [values.movedim((x, x + 1), (-2, -1)) for x in reversed(places)]
+            turned += _as_stacked_blocks(values, size, shared)
             fits = [
                 x for each in turned if (x := self._fitting(each, quantity, entry.matlab, shared))
             ]
@@ -180,7 +204,9 @@ class Beside:
                 values = values.select(axis, 0)
         lead = sum(name not in lacking for name in self.names[:count])
         names, wanted = named.without(lacking, self.names[count:], self.shape[count:])
-        shape = values.shape[lead : -2 if quantity in layout.MATRICES else None]
+        shape = values.shape[
+            lead : -2 if quantity in layout.MATRICES else {"serves": -1}.get(quantity)
+        ]
         usual, other = _readings(shape, names, wanted, matlab)
         fitting = usual | other if quantity == "error_covariance" else usual or other
         ends = values.shape[:lead], values.shape[lead + len(shape) :]
@@ -233,5 +259,14 @@ def _readings(
     return set(filter(fits, usual)), set(filter(fits, other))
 
 
+def _as_stacked_blocks(values: Tensor, size: int, first: int) -> list[Tensor]:
+    """``[..., M, A]``, if the array ends in ``[L, A, A]``, or begins as MATLAB's C(A,A,L,K)."""
+    if values.ndim < first + 3:
+        return []
+    ways = (values, values.movedim((first, first + 1, first + 2), (-2, -1, -3)))
+    return [x.flatten(-3, -2) for x in ways if blocks.are_blocks(x, size) and x.shape[-1] < size]
+
+
 def _is_hermitian(matrices: Tensor) -> bool:
+    matrices = matrices.unflatten(-2, (-1, matrices.shape[-1]))
     return bool((matrices - matrices.mH).abs().max() <= 1e-3 * matrices.abs().max())

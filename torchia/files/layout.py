@@ -10,6 +10,7 @@ from torch import Tensor
 from torchia import checks
 from torchia.checks import TensorLike
 from torchia.files import axes as named
+from torchia.network import blocks
 from torchia.network.csi import CSI, warn_of_absurd_snr
 from torchia.network.tree import unexpanded
 
@@ -21,11 +22,12 @@ SHARED_ACROSS = {
     "noise_power": ("bs", "rx", "tx"),
     "covariance": ("freq", "rx", "tx"),
     "error_covariance": ("freq", "rx", "tx"),
+    "serves": ("freq", "bs", "rx", "tx"),
     "antennas": ("freq", "cell", "user", "rx", "tx"),
 }
 """What may come beside a channel, and which of the channel's axes it lacks."""
 MATRICES = ("covariance", "error_covariance")
-"""Those that end in M×M."""
+"""Those that end in M×M. On their way here, blocks ``[L, A, A]`` are stacked to M×A."""
 EMPTY_SEAT = -1
 
 
@@ -64,6 +66,8 @@ def arrange(
     subbands: int | None = None,
     bandwidth_hz: float | None = None,
     error_covariance: TensorLike | None = None,
+    error_blocks: TensorLike | None = None,
+    serves: TensorLike | None = None,
 ) -> Channels:
     """Bring a channel with any order of axes into the layout ``[..., B, K, B, N, M]``.
 
@@ -85,6 +89,9 @@ def arrange(
             ``freq``, and then M×M.
         error_covariance: E[eᴴe] for a row e of each link's error, with the axes of ``covariance``.
             It adds to σ²I. With ``conjugate`` it is the usual E[eeᴴ] of a column's error e.
+        error_blocks: In its place, a block for each access point. It ends in ``[L, A, A]``.
+        serves: Which access points serve each user. It has the axes of ``noise_power`` without
+            ``freq``, and then L.
         antennas: How many antennas each base station has, along the ``bs`` axis.
         delays: Each path's delay in seconds. With ``subbands`` and ``bandwidth_hz``, it turns the
             paths into a band. Otherwise the paths are summed.
@@ -102,7 +109,14 @@ def arrange(
     h = checks.as_tensor(h)
     names, shape = named.resolve(axes, h.shape, sizes)
     h, names = named.to_channel(h.reshape(shape), names, conjugate, delays, subbands, bandwidth_hz)
+    if error_blocks is not None:
+        given = checks.as_complex(error_blocks, "error_blocks")
+        blocks.require_blocks(given, shape_beside("covariance", names, h.shape)[-1], "error_blocks")
+        if error_covariance is not None:
+            raise ValueError("give error_covariance or error_blocks, not both")
+        error_covariance = given.flatten(-3, -2)
     beside = {"covariance": covariance, "antennas": antennas, "error_covariance": error_covariance}
+    beside["serves"] = serves
     return plausible(lay_out(h, names, error_variance, noise_power, association, (), **beside))
 
 
@@ -123,6 +137,7 @@ def lay_out(
     covariance: TensorLike | None = None,
     antennas: TensorLike | None = None,
     error_covariance: TensorLike | None = None,
+    serves: TensorLike | None = None,
 ) -> Channels:
     """`arrange`, where users keep their seats over time and along the ``steady`` leading axes.
 
@@ -138,6 +153,8 @@ def lay_out(
     for name, matrices in zip(MATRICES, (covariance, error_covariance), strict=True):
         if matrices is not None:
             of_users[name] = _beside(matrices, name, h, names)
+    if serves is not None:
+        of_users["serves"] = _beside(serves, "serves", h, names)
     if antennas is not None:
         antennas = _beside(antennas, "antennas", h, names)[..., 0, 0, 0, :, 0, 0]
     leading = [name for name in names if name not in BAND_AXES]
@@ -162,18 +179,34 @@ def lay_out(
         seated = {name: _seated(x, seats, name) for name, x in of_users.items()}
 
     band = "freq" in names
-    seated = {
-        name: x if band and name not in MATRICES else x.squeeze(-6) for name, x in seated.items()
+    long_term = {
+        name: seated.pop(name).squeeze(-6) for name in (*MATRICES, "serves") if name in seated
     }
+    seated = {name: x if band else x.squeeze(-6) for name, x in seated.items()}
     csi = CSI(
         seated["h"],
         seated["error_variance"][..., 0, 0],
         seated["noise_power"][..., 0, 0, 0],
         band=band,
         antennas=antennas,
-        **{name: seated[name] for name in MATRICES if name in seated},
+        **dict(_as_field(name, x) for name, x in long_term.items()),
     )
     return Channels(csi, seats, time_axis)
+
+
+def _as_field(name: str, x: Tensor) -> tuple[str, Tensor]:
+    if name == "serves":
+        return name, x[..., 0, 0, :]
+    if x.shape[-1] == x.shape[-2]:
+        return name, x
+    return name.replace("error_covariance", "error_blocks"), x.unflatten(-2, (-1, x.shape[-1]))
+
+
+def fits_matrices(shape: Sequence[int], wanted: list[int]) -> bool:
+    """Whether an array broadcasts to ``wanted``, which ends in M×M, whole or as stacked blocks."""
+    if len(shape) < 2 or shape[-2] != wanted[-2] or not shape[-1] or shape[-2] % shape[-1]:
+        return False
+    return named.broadcasts(shape[:-1], wanted[:-1])
 
 
 def shape_beside(quantity: str, names: Sequence[str], shape: Sequence[int]) -> list[int]:
@@ -187,12 +220,15 @@ def _beside(value: TensorLike, quantity: str, h: Tensor, names: list[str]) -> Te
     """A quantity with its axes in the same places as the channel's."""
     shape = shape_beside(quantity, names, h.shape)
     kept = [name for name in names if name not in SHARED_ACROSS[quantity]]
+    if quantity == "serves":
+        mask = checks.as_tensor(value).to(h.device)
+        return _in_order(checks.expand(mask, (*shape, *mask.shape[-1:]), quantity), [*kept, "tx"])
     if quantity not in MATRICES:
         return _in_order(checks.expand_real(value, shape, h, quantity), kept)
     matrices = checks.as_complex(value, quantity).to(h)
-    if not named.broadcasts(matrices.shape, shape) or list(matrices.shape[-2:]) != shape[-2:]:
+    if not fits_matrices(matrices.shape, shape):
         raise ValueError(f"{quantity} of shape {list(matrices.shape)} must broadcast to {shape}")
-    return _in_order(matrices.expand(shape), [*kept, "rx", "tx"])
+    return _in_order(matrices.expand(*shape[:-1], -1), [*kept, "rx", "tx"])
 
 
 def _in_order(tensor: Tensor, names: list[str]) -> Tensor:
@@ -222,7 +258,8 @@ def _strongest_stations(of_users: dict[str, Tensor], averaged: tuple[int, ...]) 
     h, error = of_users["h"].detach(), of_users.get("error_covariance")
     gain = torch.linalg.vector_norm(h, dim=(-2, -1)).double().square()
     if error is not None:  # A link may be known by its covariance alone.
-        gain = gain + h.shape[-2] * error.detach().diagonal(0, -2, -1).real.sum(-1)
+        parts = error.detach().unflatten(-2, (-1, error.shape[-1]))
+        gain = gain + h.shape[-2] * parts.diagonal(0, -2, -1).real.sum((-2, -1))
     gain = gain.sum(-4).flatten(-3, -2)
     best = (gain.sum(averaged, keepdim=True) if averaged else gain).max(-1)
     serving = best.indices.where(best.values != 0, EMPTY_SEAT)

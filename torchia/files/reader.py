@@ -42,8 +42,8 @@ def read_channels(
     """Read a channel estimate from a NumPy, PyTorch, MATLAB, Octave, HDF5, NetCDF or CSV file.
 
     Arrays beside the channel are read too, if they are named ``noise_power``, ``noise_power_dbm``,
-    ``error_variance``, ``error_covariance``, ``covariance`` or ``antennas``. The arguments that are
-    not listed here are those of `arrange`.
+    ``error_variance``, ``error_covariance``, ``error_blocks``, ``covariance``, ``serves`` or
+    ``antennas``. The arguments that are not listed here are those of `arrange`.
 
     Args:
         path: The file. A list of files, or a pattern such as ``"user*.npy"``, is stacked as the
@@ -168,6 +168,7 @@ def _read(
         association=options.association,
         covariance=beside.covariance(),
         antennas=beside.antennas(),
+        serves=beside.serves(),
     )
     if gaps is not None:
         channels = missing.without_empty_items(channels, int(gaps.sum()) / gaps.numel(), what)

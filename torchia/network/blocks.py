@@ -50,12 +50,9 @@ def for_each_link(
         return None
     given, size = checks.as_complex(matrices, name), h.shape[-1]
     links, found = (*batch, *h.shape[-5:-2]), list(given.shape)
-    fits = given.ndim > 2 and found[-1] == found[-2] and found[-3] * found[-1] == size
-    if split and not fits:
-        raise ValueError(
-            f"{name} must have shape {[*links]} + [L, A, A], for L access points of A antennas "
-            f"that make up the {size} of h, but has {found}"
-        )
+    fits = are_blocks(given, size)
+    if split:
+        require_blocks(given, size, name)
     split = split or (split is None and fits and found[-1] < size)
     shape = (*links, *found[-3:]) if split else (*links, size, size)
     if given.shape[-2:] != shape[-2:]:
@@ -72,6 +69,19 @@ def for_each_link(
     if (given.device, given.dtype) == (h.device, h.dtype):
         return given
     return unexpanded(given, len(links)).to(h).expand(shape)
+
+
+def are_blocks(given: Tensor, size: int) -> bool:
+    shape = given.shape
+    return len(shape) > 2 and shape[-1] == shape[-2] and shape[-3] * shape[-1] == size
+
+
+def require_blocks(given: Tensor, size: int, name: str) -> None:
+    if not are_blocks(given, size):
+        raise ValueError(
+            f"{name} must end in [L, A, A], for L access points of A antennas that make up the "
+            f"{size} of h, but has shape {list(given.shape)}"
+        )
 
 
 def as_clusters(serves: TensorLike | None, h: Tensor, batch: torch.Size) -> Tensor | None:
