@@ -58,7 +58,7 @@ def test_weights_of_version_3_open_with_their_front_end_and_rate_model(name):
     np.testing.assert_allclose(found.detach(), stored["precoder"], atol=1e-6)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3", "v4"])
 def test_a_stored_training_resumes(version, cli):
     folder = STORED.with_name(version) / "train"
     flags = ["--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt"]
