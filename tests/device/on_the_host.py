@@ -81,3 +81,14 @@ def test_what_does_not_compile_is_not_copied_again(gpu):
         fast(x)
     TRANSFERS.clear()
     assert fast(x).device == gpu and not TRANSFERS
+
+
+@pytest.mark.parametrize(("limit", "route"), [("", "runs on the host"), ("10", "over 10 entries")])
+def test_a_command_says_once_where_it_runs(limit, route, gpu, cli, monkeypatch, no_plots):
+    monkeypatch.setenv("TORCHIA_HOST_LIMIT", limit)
+    monkeypatch.setattr("torchia.experiments.trials.choose_device", lambda _: gpu)
+    flags = ["--draws=2", "--methods=[mrt]", "--values=[30,40]", "--fuse=true", "--metrics=[ee]"]
+    status, printed = cli("sweep", *flags)
+    assert status == 0 and printed.count(route) == printed.count("fuse ") == 1, printed
+    monkeypatch.setenv("TORCHIA_HOST_LIMIT", "many")
+    assert "TORCHIA_HOST_LIMIT must be" in cli("sweep", *flags)[1]

@@ -1,13 +1,16 @@
 """The ``torchia`` command. Each subcommand is imported only when it runs."""
 
 import argparse
+import contextlib
 import functools
 import importlib
 import io
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchia import __version__
@@ -40,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if os.getcwd() not in sys.path:  # Configs name the user's own classes by import path.
         sys.path.append(os.getcwd())
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _showing_notes():
             warnings.showwarning = functools.partial(_show_warning, set())
             importlib.import_module(f"torchia.cli.{command}").run(arguments[1:])
     except KeyboardInterrupt:
@@ -69,6 +72,24 @@ def _parser() -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser
+
+
+@contextlib.contextmanager
+def _showing_notes() -> Iterator[None]:
+    """Print what the library logs, such as where `fuse` runs, once each."""
+    log, handler, counts = logging.getLogger("torchia"), logging.StreamHandler(), Counter[str]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        counts[record.getMessage()] += 1
+        return counts[record.getMessage()] == 1
+
+    handler.addFilter(is_new)
+    with contextlib.ExitStack() as undo:
+        undo.callback(log.setLevel, log.level)
+        undo.callback(log.removeHandler, handler)
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
+        yield
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:

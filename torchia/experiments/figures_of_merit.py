@@ -16,7 +16,7 @@ from torchia.methods.calls import Call, unwrapped
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network import error, fading, links
-from torchia.network.records import Design
+from torchia.network.records import CSI, Design
 from torchia.problem import EnergyEfficiency, Objective, RateModel, SumRate
 from torchia.problem.objectives import as_objective
 from torchia.problem.problem import Problem
@@ -91,6 +91,13 @@ def _power_model_in(settings: Mapping[str, Any]) -> PowerModel | None:
     return settings.get("power_model")
 
 
+def true_rates(truth: CSI, precoder: Tensor, combiner: Tensor | None, models: Models) -> Tensor:
+    """`metrics.rate` of a record, in which `fuse` can see a band."""
+    model: dict[str, Any] = {"rate_model": models.rate, "hardening": models.hardening}
+    link = truth.h, precoder, truth.noise_power
+    return metrics.rate(*link, combiner=combiner, band=truth.band, **model)
+
+
 @dataclass
 class Outcome:
     """One method's design for one slot of ``[n]`` networks."""
@@ -102,6 +109,7 @@ class Outcome:
     weights: TensorLike | None = None
     min_rate: float | None = None
     error_radius: float = 0.0
+    score: Callable[..., Tensor] = true_rates
 
     @functools.cached_property
     def user_rates(self) -> Tensor:
@@ -128,17 +136,12 @@ class Outcome:
         return self._rates(self.design.combiner).sum(-1).mean(-1)
 
     def efficiency(self, channel: Tensor | None = None) -> Tensor:
-        csi = self.draw.csi
-        link = (self.draw.channel if channel is None else channel, self.design.precoder)
-        return metrics.energy_efficiency(
-            *link,
-            csi.noise_power,
-            power_model=self.models.power,
-            band=csi.band,
-            antennas=csi.antennas,
-            rate_model=self.models.rate,
-            hardening=self.models.hardening,
-        )
+        csi, rates = self.draw.csi, self.user_rates
+        if channel is not None:
+            rates = true_rates(self._truth(channel), self.design.precoder, None, self.models)
+        antennas = csi.h.shape[-1] if csi.antennas is None else csi.antennas
+        watts = (self.models.power or PowerModel()).consumed(self.antenna_power().sum(-1), antennas)
+        return rates.sum((-2, -1)) / watts.sum(-1)
 
     def worst_efficiency(self) -> Tensor:
         estimate = self.draw.csi.h
@@ -192,9 +195,12 @@ class Outcome:
         return state.updated.reshape(cells)
 
     def _rates(self, combiner: Tensor | None) -> Tensor:
-        link = (self.draw.channel, self.design.precoder, self.draw.csi.noise_power)
-        model: dict[str, Any] = {"rate_model": self.models.rate, "hardening": self.models.hardening}
-        return metrics.rate(*link, combiner=combiner, band=self.draw.csi.band, **model)
+        return self.score(
+            self._truth(self.draw.channel), self.design.precoder, combiner, self.models
+        )
+
+    def _truth(self, channel: Tensor) -> CSI:
+        return CSI(channel, noise_power=self.draw.csi.noise_power, band=self.draw.csi.band)
 
 
 class Figure(NamedTuple):

@@ -147,10 +147,7 @@ def build_method(
         method = from_settings(name, usual | arguments)
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
-    if fused and isinstance(method, Method):
-        method = fuse(method)
-    elif fused:
-        warnings.warn(f"{name} is no torchia.Method, so it runs without fuse", stacklevel=1)
+    method = fuse(method) if fused else method
     budget = (shared | options)["max_power"]
     has_budget = "max_power" in arguments
     if takes(method, "max_power") and not (has_budget and isinstance(unwrapped(method), Method)):

@@ -1,9 +1,10 @@
 """The work of a sweep, in pieces whose numbers do not depend on who computes them, or when."""
 
+import functools
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks, settings
+from torchia.channels import Draw
 from torchia.experiments import knowledge, methods
 from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.devices import choose_device, synchronize
@@ -21,12 +23,14 @@ from torchia.experiments.figures_of_merit import (
     Outcome,
     Users,
     models_of,
+    true_rates,
 )
 from torchia.experiments.methods import Designer
 from torchia.experiments.options import arguments_for, seated_weights, warn_if_over_budget
 from torchia.experiments.plan import CHUNK_SIZE, Contender, Point, Sweep, asked_of, at_point
 from torchia.experiments.sources import Recording, Source
 from torchia.experiments.tally import DISTRIBUTION, LEVELS
+from torchia.fusion.fused import fuse
 from torchia.methods.calls import takes
 from torchia.network import error
 from torchia.network.records import CSI
@@ -66,6 +70,7 @@ class Trials:
         ]
         self.source = Source(self.sweep, files, everywhere)
         self.weights = seated_weights(sweep.user_weights, self.source.user_index())
+        self.score: Any = built.setdefault("", fuse(true_rates) if sweep.fuse else true_rates)
         self.entrants = [self._enter(contender, point, built) for contender in sweep.contenders]
         if len({x.models.rate for x in self.entrants}) > 1:
             _warn_of_own("rate model", "gap_db or max_stream_rate")
@@ -86,7 +91,16 @@ class Trials:
 
     @torch.no_grad()
     def run(self, chunks: Sequence[int]) -> list[Piece]:
-        found = [self._follow(entrant, chunks) for entrant in self.entrants]
+        drawn = functools.partial(self.source.trajectory, chunks, device=self.device)
+        kept = functools.lru_cache(1)(lambda front_end: [*drawn(front_end)])
+
+        def draws(front_end: nn.Module | None) -> Iterable[Draw]:
+            if self.sweep.slots > 1:  # They might not fit in memory, and so are drawn again.
+                return drawn(front_end)
+            # Copies, in case a user's method changes its input.
+            return [Draw(h.clone(), csi.replace(h=csi.h.clone())) for h, csi in kept(front_end)]
+
+        found = [self._follow(x, chunks, draws(x.front_end)) for x in self.entrants]
         pieces: list[Piece] = [{} for _ in chunks]
         ends = np.cumsum([self.source.draws_in(chunk) for chunk in chunks])[:-1]
         for name in found[0]:
@@ -120,7 +134,9 @@ class Trials:
         models = models_of(built[key], arguments_for(self.sweep))
         return Entrant(contender, built[key], budget, weights, front_end, models)
 
-    def _follow(self, entrant: Entrant, chunks: Sequence[int]) -> dict[str, np.ndarray]:
+    def _follow(
+        self, entrant: Entrant, chunks: Sequence[int], draws: Iterable[Draw]
+    ) -> dict[str, np.ndarray]:
         """Each figure's mean over the scored slots, or its value for the long-term throughputs."""
         sweep, design, networks = self.sweep, None, self.source.networks(chunks)
         totals: dict[str, Any] = defaultdict(float)
@@ -134,9 +150,10 @@ class Trials:
             scored_with,
             sweep.min_rate,
             sweep.error_radius,
+            self.score,
         )
         long_term, delivered, history = "throughput" in sweep.metrics, None, []
-        for slot, draw in enumerate(self.source.trajectory(chunks, entrant.front_end, self.device)):
+        for slot, draw in enumerate(draws):
             channel, csi = draw
             told = _told(csi, entrant.contender.robust)
             arguments = (entrant.method, told, design, draw.channel, weights, delivered)

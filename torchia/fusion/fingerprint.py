@@ -31,21 +31,29 @@ class _Reader:
 
     def __init__(self, roots: Iterable[str]) -> None:
         self.modules = list(roots)
-        self._digests: dict[int, str] = {}
+        self._functions: dict[Any, Any] = {}
 
     def namespace(self, names: Mapping[str, Any], module: str | None = None) -> list[Any]:
         """Python itself adds data under double underscores as a process runs."""
         return [
-            (name, self._content(value, module, 0))
+            (name, self._member(value, module))
             for name, value in names.items()
             if callable(value) or not name.startswith("__")
         ]
 
-    def _content(self, value: Any, module: str | None, depth: int) -> Any:
+    def _member(self, value: Any, module: str | None) -> Any:
+        """A function is read once, though many modules import it."""
+        if not isinstance(value, types.FunctionType):
+            return self.content(value, module)
+        if value not in self._functions:
+            self._functions[value] = self.content(value)
+        return self._functions[value]
+
+    def content(self, value: Any, module: str | None = None, depth: int = 0) -> Any:
         if isinstance(value, _PLAIN):
             return value
         if isinstance(value, types.CodeType):
-            return self._digest(value)
+            return _digest(value)
         if isinstance(value, types.ModuleType):
             self.modules.append(value.__name__)
             return value.__name__
@@ -56,17 +64,15 @@ class _Reader:
         if isinstance(value, torch.Tensor):
             return value.tolist()
         parts = [] if depth > MAX_DEPTH else _parts(value)
-        contents = [self._content(part, None, depth + 1) for part in parts]
+        contents = [self.content(part, None, depth + 1) for part in parts]
         unordered = isinstance(value, set | frozenset)
         return type(value).__name__, sorted(map(repr, contents)) if unordered else contents
 
-    def _digest(self, code: types.CodeType) -> str:
-        """Read once, though many modules import its function."""
-        if id(code) not in self._digests:
-            constants = [self._content(value, None, 1) for value in code.co_consts]
-            text = repr((code.co_names, constants)).encode(errors="backslashreplace")
-            self._digests[id(code)] = hashlib.sha256(code.co_code + text).hexdigest()
-        return self._digests[id(code)]
+
+@functools.cache
+def _digest(code: types.CodeType) -> str:
+    text = repr((code.co_names, _Reader(()).content(code.co_consts)))
+    return hashlib.sha256(code.co_code + text.encode(errors="backslashreplace")).hexdigest()
 
 
 def _parts(value: Any) -> Iterable[Any]:

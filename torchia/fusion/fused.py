@@ -134,7 +134,9 @@ class Fused(_Wrapper):
                 return self._in_stretches(csi, design, inputs)
             call = csi, design, inputs
             if self._vectorize.takes_host(tensors_of(call)) and not method.state_dict():
-                return _moved(self._in_stretches(*_moved(call, host.CPU)), csi.h.device)
+                on_host = Blank(call).fill(host.moved(tensors_of(call), host.CPU))
+                result = self._in_stretches(*on_host)
+                return Blank(result).fill(host.returned(tensors_of(result), csi.h.device))
         return self._vectorize(module, batch, csi, design, **inputs)
 
     def _in_stretches(self, csi: CSI, design: Design | None, inputs: dict[str, Any]) -> Design:
@@ -142,10 +144,6 @@ class Fused(_Wrapper):
         for first in range(STRETCH, self.method.rounds, STRETCH):
             run = self._vectorize(_Stretch(self.method, first), csi.batch_shape, run)
         return run
-
-
-def _moved(tree: Any, device: torch.device) -> Any:
-    return Blank(tree).fill(host.moved(tensors_of(tree), device))
 
 
 def _as_inputs(h: Tensor, batch: torch.Size, options: dict[str, Any]) -> dict[str, Any] | None:
@@ -245,8 +243,8 @@ def fuse(method: Any, *, batch_axes: int | None = None, host_limit: float | None
             batch. By default they are those of a `CSI` among the arguments, or else one. Every
             result begins with these axes. An argument that does not is shared by the batch.
         host_limit: A call on a GPU is copied to the CPU and back, unless one of its tensors has
-            more entries than this, by default 2²². With 0 it always stays on the GPU, uncompiled,
-            and with ``math.inf`` never.
+            more entries than this. With 0 it always stays on the GPU, uncompiled, and with
+            ``math.inf`` never. The default is ``TORCHIA_HOST_LIMIT``, or else 2²².
 
     Example:
         >>> import torch, torchia

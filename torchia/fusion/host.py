@@ -1,6 +1,8 @@
 """Takes a call on another device to the host and back, in one packed copy each way."""
 
 import contextlib
+import logging
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from torchia.network.tree import unexpanded
 CPU = torch.device("cpu")
 HOST_LIMIT = 2**22
 """About as many entries as the host designs for while a device's operations are merely issued."""
+_LOG = logging.getLogger("torchia")
 
 
 def device_of(tensors: Sequence[Tensor]) -> torch.device:
@@ -23,7 +26,23 @@ def prefers_host(tensors: Sequence[Tensor], limit: float) -> bool:
     with contextlib.suppress(RuntimeError):  # A build without CUDA.
         if torch.cuda.is_current_stream_capturing():
             return False
-    return not any(x.is_meta for x in tensors) and max(x.numel() for x in tensors) <= limit
+    if is_large := max(x.numel() for x in tensors) > limit:
+        message = "fuse leaves batches of over %.0f entries (TORCHIA_HOST_LIMIT) on %s, uncompiled"
+        _LOG.info(message, limit, device_of(tensors))
+    return not (is_large or any(x.is_meta for x in tensors))
+
+
+def default_limit() -> float:
+    text = os.environ.get("TORCHIA_HOST_LIMIT") or HOST_LIMIT
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise ValueError(f"TORCHIA_HOST_LIMIT must be a count of entries or inf, but is {text!r}")
+
+
+def returned(results: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    _LOG.info("fuse runs on the host (CPU), and copies from and to %s", device)
+    return moved(results, device)
 
 
 def moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:

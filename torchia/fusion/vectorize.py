@@ -19,8 +19,9 @@ class Vectorizer:
     Without ``limits_gradients``, the caller applies a method's ``gradient_limit``.
     """
 
-    def __init__(self, host_limit: float = host.HOST_LIMIT, limits_gradients: bool = True) -> None:
-        self.host_limit, self.limits_gradients = host_limit, limits_gradients
+    def __init__(self, host_limit: float | None = None, limits_gradients: bool = True) -> None:
+        self.host_limit = host.default_limit() if host_limit is None else host_limit
+        self.limits_gradients = limits_gradients
         self._plans: dict[Any, Plan] = {}
         self._fallback = Fallback()
         self._stateful: set[frozenset[type]] = set()
@@ -95,4 +96,4 @@ class Vectorizer:
         if home is host.CPU:
             return lambda: plan.forward.pack(plan.run(layout, inputs, batch))
         self._not_worth_moving.discard((key, batch))
-        return lambda: plan.forward.pack(host.moved(plan.run(layout, inputs, batch), home))
+        return lambda: plan.forward.pack(host.returned(plan.run(layout, inputs, batch), home))
