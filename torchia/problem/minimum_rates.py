@@ -102,8 +102,9 @@ def wanted(design: Design) -> Tensor:
     """The rate in bit/s/Hz that a method aims at for each user, zero once it is given up."""
     state = state_of(design)
     assert state.min_rate is not None
-    is_exact = is_power_only(design) and design.recall(draws.Tail) is None
-    margin = 1.000005 if is_exact else MARGIN  # Newton's method needs one for rounding alone.
+    # Newton's method needs a margin for rounding alone, unless rates move after its steps.
+    moves = design.recall(draws.Tail) or (rate.curve_of(design).cap and state.served.shape[-1] > 1)
+    margin = 1.000005 if is_power_only(design) and not moves else MARGIN
     return margin * state.min_rate * multipliers_of(design).open
 
 

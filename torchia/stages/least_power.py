@@ -14,7 +14,7 @@ from torch import Tensor
 from torchia.algebra import linalg
 from torchia.network.csi import CSI
 from torchia.network.records import Design, Memory, state_of, with_state, worth_of
-from torchia.problem import limits, minimum_rates, rate, saturation
+from torchia.problem import draws, limits, minimum_rates, rate, saturation
 from torchia.problem.gains import Gains
 from torchia.problem.objectives import mean_one, nats_per_bit
 from torchia.stages.bounds import cheapest_powers
@@ -86,6 +86,8 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
         power, level = _split(cells, gain, cost, step.power, target)
         design = saturation.updated(design, gain, cost, level)
         step = _newton(cells, design, gains, power, own_cost, target)
+        if cells.curve.cap:  # A stream at its cap is worth less than Newton's step takes it for.
+            step = step._replace(worth=mean_one(level * (target > 0)))
 
     # Waiting for the usual count of rounds would not help rates that stay far short.
     stalled = (step.shortfall > 0.05) & (
@@ -105,9 +107,11 @@ def _split(
 ) -> tuple[Tensor, Tensor]:
     """Water-fill each user's streams to about its present rate, and return the water level too."""
     nats, sinr = cells.rates(gain, power).clamp(target / 10, target), gain * power
-    if cells.curve.cap:  # Water-filling counts the headroom above the cap as rate.
+    if (
+        cells.curve.cap
+    ):  # Scaling cannot open another stream, and water-filling counts the headroom.
         headroom = rate.value(sinr.clamp(max=cells.curve.top)) - cells.curve.value(sinr)
-        nats = nats + cells.csi.band_sum(headroom.sum(-1)) * (target > 0)
+        nats = target + cells.csi.band_sum(headroom.sum(-1)) * (target > 0)
     cheapest, level = cheapest_powers(cells, gain, cost, power, nats)
     after, before = (cells.csi.band_sum(x.sum(-1, keepdim=True)) for x in (cheapest, power))
     return torch.lerp(cheapest, power * linalg.divide(after, before), 0.3), level
@@ -119,7 +123,7 @@ def _newton(
     """A step on ln R in the logarithms of the users' powers. All rates yield to a full budget."""
     csi, budget, tiny = cells.csi, cells.state.budget, linalg.negligible(power)
     gain, omega = gains.at(power)
-    weight = saturation.stream_worth(design, torch.ones_like(target))
+    weight = draws.weighted(design, torch.ones_like(target)[..., None])
     rates = cells.rates(gain, power)
     slope = csi.band_sum((weight * rate.slope_in_log(gain * power)).sum(-1))
     lost = (weight * omega).flatten(-3)[..., None] * gains.cross * power.flatten(-3)[..., None, :]
@@ -165,7 +169,7 @@ def reprice(bounds: Sequence[limits.Limit], csi: CSI, design: Design) -> Design:
     move, last = move + known.overload[..., None], design.recall(_Ascent)
     if last is None or last.log.shape != move.shape:
         last = _Ascent(0 * move, 0 * move, 1 + 0 * move)
-    stride = (last.stride * torch.where(move * last.move > 0, 1.4, 0.4)).clamp(0.2, 30)
+    stride = (last.stride * torch.where(move * last.move > 0, 1.4, 0.4)).clamp(0.1, 30)
     log = (last.log + (stride * move).clamp(-1.5, 1.5)).relu()
     move = move * (log > 0)
     log = log if bounds else log - log.amin(-2, keepdim=True)  # A common markup does nothing.
