@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import torch
-from benchmarks import pairs, peers, pipelines, rivals, scale, slots
+from benchmarks import jobs, pairs, peers, pipelines, rivals, scale, slots
 from benchmarks.timing import HEADING, Bench
 
 from torchia.experiments.devices import choose_device
@@ -27,6 +27,10 @@ TABLE = {
     "process": scale.new_process,
     "eager": pipelines.against_eager,
     "training": pipelines.training_step,
+    "backward": jobs.backward_passes,
+    "loss": jobs.losses,
+    "sweep": jobs.sweep_chunk,
+    "routes": jobs.routes,
     "sionna": peers.sionna_rzf,
     "eigh": peers.warm_tracker,
     "pymanopt": peers.cold_tracker,
@@ -37,6 +41,7 @@ PARTS = dict.fromkeys(("fuse", "paper"), "eager") | dict.fromkeys(
     ("wmmse", "matmul", "large"), "sizes"
 )
 """Further names for --rows, each of which runs the rows that hold it."""
+HEADINGS = {rivals.Race: rivals.HEADING, jobs.Routes: jobs.ROUTE_HEADING}
 
 
 def processor() -> str:
@@ -50,8 +55,8 @@ def processor() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", nargs="+", choices=[*ROWS, *PARTS], default=list(TABLE))
-    parser.add_argument("--device", default="cpu", help="On cuda, fuse takes the eager path.")
+    parser.add_argument("--rows", nargs="+", choices=[*ROWS, *PARTS])
+    parser.add_argument("--device", default="cpu", help="On cuda, the default row is routes.")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--networks", type=int, default=2048)
     parser.add_argument("--repeats", type=int, default=3)
@@ -67,12 +72,12 @@ def main() -> None:
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else processor()
     print(f"{hardware}, {settings.threads} threads, PyTorch {torch.__version__}")
     print(f"float32 matmul: {bench.matmul_rate() / 1e9:.0f} Gflop/s")
-    heading = None
-    for name in dict.fromkeys(PARTS.get(name, name) for name in settings.rows):
+    heading, rows = None, settings.rows or (["routes"] if device.type == "cuda" else TABLE)
+    for name in dict.fromkeys(PARTS.get(name, name) for name in rows):
         try:
             with torch.no_grad():
                 for row in ROWS[name](bench):
-                    needed = rivals.HEADING if isinstance(row, rivals.Race) else HEADING
+                    needed = HEADINGS.get(type(row), HEADING)
                     print(row if needed is heading else f"\n{needed}\n{row}", flush=True)
                     heading = needed
         except ModuleNotFoundError as error:
