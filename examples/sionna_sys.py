@@ -1,4 +1,4 @@
-"""A closed loop in Sionna SYS: three schedulers deliver data from one hexagonal site.
+"""A closed loop in Sionna SYS: five schemes deliver data from one hexagonal site.
 
 The users move, and the stations' knowledge of the channel is either fresh or 2 ms old. Sionna's
 outer-loop link adaptation picks each user's modulation and code, and its PHY abstraction decodes.
@@ -60,10 +60,9 @@ def knowledge(old: Tensor, delay: int) -> tuple[Tensor, Tensor]:
     return kept * old, (1 - kept**2).relu() * old.abs().square().mean((2, 4, 5, 6))
 
 
-def ours(streams: int) -> Scheme:
-    method = torchia.Pipeline.priced(
-        BUDGET, objective="rate", streams=streams, rate_model=RATE_MODEL
-    )
+def scheduled(build: Callable[..., torchia.Method], streams: int) -> Scheme:
+    """A method under torchia's scheduler."""
+    method = build(BUDGET, objective="rate", streams=streams, rate_model=RATE_MODEL)
     scheduler, design = torchia.Scheduler(method), None
 
     def scheme(csi: CSI, delivered: Tensor) -> Tensor:
@@ -72,6 +71,10 @@ def ours(streams: int) -> Scheme:
         return design.precoder
 
     return scheme
+
+
+def wmmse(streams: int, start: Any) -> Scheme:
+    return scheduled(functools.partial(torchia.baselines.WMMSE, rounds=20, start=start), streams)
 
 
 def gain_and_disturbance(csi: CSI, watts: float) -> tuple[Tensor, Tensor]:
@@ -98,6 +101,7 @@ def multi_cell_mmse(
     """On each subband it picks, one by one, the users whose rates stand highest above their means.
 
     With ``orthogonal``, a rate counts only the part of a channel that the earlier picks leave free.
+    What the own sector sends through the error of the estimate counts as noise.
     """
     watts = BUDGET / SUBBANDS / 10 ** (back_off_db / 10)
     method, average = torchia.baselines.MultiCellMMSE(watts, streams=streams), torch.tensor(0.1)
@@ -106,7 +110,8 @@ def multi_cell_mmse(
         nonlocal average
         average = beta * average + (1 - beta) * delivered
         modes = strongest_modes(csi, streams)
-        snr = watts / (users * streams) / gain_and_disturbance(csi, watts)[1]
+        error = watts * csi.error_variance.diagonal(dim1=-3, dim2=-1).mT
+        snr = watts / (users * streams) / (gain_and_disturbance(csi, watts)[1] + error)
         chosen = torch.zeros_like(snr)
         for _ in range(users):
             priority = (rates_on(modes, snr) / average[:, :, None]).masked_fill(chosen > 0, -1.0)
@@ -149,12 +154,15 @@ def sionnas_own(streams: int, beta: float, back_off_db: float, fairness: float |
 
 
 SCHEMES: dict[str, Callable[..., Scheme]] = {
-    "torchia's scheduler": ours,
+    "pretrained": functools.partial(scheduled, torchia.Pipeline.pretrained),
+    "priced": functools.partial(scheduled, torchia.Pipeline.priced),
+    "WMMSE": wmmse,
     "multi-cell MMSE": multi_cell_mmse,
     "Sionna's scheduler and RZF": sionnas_own,
 }
 CHOICES: dict[str, list[Any]] = {
     "streams": [1, 2],
+    "start": ["singular", "mmse"],
     "users": [3, 1, 2, 4, 5, 6],
     "orthogonal": [True, False],
     "measured": [False, True],
@@ -164,7 +172,6 @@ CHOICES: dict[str, list[Any]] = {
 }
 TUNED: dict[tuple[str, str], dict[str, Any]] = {
     ("multi-cell MMSE", "fresh"): {"users": 4},
-    ("multi-cell MMSE", "2 ms old"): {"users": 2, "measured": True},
     ("Sionna's scheduler and RZF", "fresh"): {"streams": 2, "beta": 0.9, "fairness": 1.0},
     ("Sionna's scheduler and RZF", "2 ms old"): {"streams": 2, "measured": True},
 }
@@ -239,13 +246,13 @@ def tune(name: str, h: Tensor, delay: int) -> dict[str, Any]:
 def plot(throughputs: dict[tuple[str, str], Tensor], path: str) -> None:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     for axes, age in zip(figure.subplots(1, 2, sharey=True), DELAYS, strict=True):
-        for name, style in zip(SCHEMES, ("-", "--", ":"), strict=True):
+        for name, style in zip(SCHEMES, ("-", "-", "-.", "--", ":"), strict=True):
             axes.ecdf(throughputs[name, age].flatten(), label=name, linestyle=style)
         axes.set(title=f"Channel knowledge: {age}", xlabel="A user's throughput (bit/s/Hz)")
         axes.set_xlim(left=0)
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("Share of users below it")
-    figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=3, frameon=False)
+    figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path, dpi=150)
 
 

@@ -254,9 +254,9 @@ def test_the_rate_model_predicts_what_the_closed_loop_decodes():
     example = runpy.run_path(ROOT / "examples/sionna_sys.py")
     phy.config.seed = 0
     h = example["draw_channels"](44)
-    ours, predicted = example["run"]("torchia's scheduler", h, 0)
+    ours, predicted = example["run"]("priced", h, 0)
     assert abs(predicted.mean() / ours.mean() - 1) < 0.1
-    for rival in list(example["SCHEMES"])[1:]:
+    for rival in list(example["SCHEMES"])[3:]:
         theirs, _ = example["run"](rival, h[..., :16, :], 0, **example["TUNED"][rival, "fresh"])
         assert 0 < theirs.mean() < ours.mean()
 

@@ -8,6 +8,7 @@ import torch
 from helpers import gaussian
 
 from torchia import CSI, Pipeline, Scheduler, metrics
+from torchia.baselines import WMMSE
 
 
 def rates(csi, method, **options):
@@ -83,3 +84,15 @@ def test_switched_links_are_differentiable_in_gains_and_budget():
         [x.requires_grad_() for x in inputs],
         fast_mode=True,
     )
+
+
+@torch.no_grad()
+def test_far_users_of_high_weight_are_not_shut_out_by_near_ones():
+    near = torch.tensor([1e3, 1e3, 10.0, 10.0]).double()[:, None, None, None]
+    own = (0.1 + 0.9 * torch.eye(2))[:, None, :, None, None]
+    csi, weights = CSI(gaussian(32, 2, 4, 2, 2, 4) * near * own), torch.tensor([1.0, 1.0, 4.0, 4.0])
+    ours, theirs = (
+        (rates(csi, build(1.0, rounds, objective="rate", weights=weights)) * weights).mean()
+        for build, rounds in ((Pipeline.priced, 7), (WMMSE, 20))
+    )
+    assert ours > 0.95 * theirs

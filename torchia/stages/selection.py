@@ -15,7 +15,7 @@ from torchia.algebra import linalg
 from torchia.network import error, links
 from torchia.network.csi import CSI, antenna_count, is_padded, with_band_axis
 from torchia.network.groups import group_mean
-from torchia.network.records import Design, Memory, state_of, with_state
+from torchia.network.records import Design, Memory, state_of, stream_mean, with_state
 from torchia.network.rowspace import Reduced
 from torchia.problem import rate
 from torchia.problem.gains import Gains, gains_through
@@ -41,7 +41,29 @@ def with_selected_streams(csi: CSI, design: Design, *, saves_power: bool) -> Des
         selects = state.min_rate.amax(-1) == 0
     if (exempt := design.recall(Exempt)) is not None:
         selects = selects & (exempt.cells == 0)
-    return with_selected_cells(csi, _within_cells(csi, design, selects), selects, saves_power)
+    selected = with_selected_cells(csi, _within_cells(csi, design, selects), selects, saves_power)
+    price, (cells, users, streams) = state_of(selected).price, design.power.shape[-3:]
+    is_full = users * streams >= csi.h.shape[-1] or is_padded(csi)
+    if price is None or cells == 1 or not is_full:
+        return selected
+    full = state.served.to(price).sum((-2, -1)) >= antenna_count(csi)
+    applies = full.any(-1, keepdim=True) & selects.all(-1, keepdim=True)
+    return with_state(selected, price=price * _discount(csi, design, applies))
+
+
+def _discount(csi: CSI, design: Design, applies: Tensor) -> Tensor:
+    """z^(−α) for each stream's first price, where α grows as the weights favour users of low z.
+
+    Equal prices suit the plain sum rate. But they spend a full array on deep nulls toward near
+    users, who hear most, and so shut out far ones, however much a scheduler raises their weights.
+    """
+    state, axes = state_of(design), (-3, -2, -1)
+    level = gains_through(csi, design, design.combiner).disturbance(design.power).log()
+    weight = torch.where(state.served, state.weight[..., None], 1.0).clamp(min=1e-9).log()
+    x, y = (v - stream_mean(state, v, axes) for v in (csi.band_mean(level), weight))
+    xy, xx, yy = (stream_mean(state, v, axes) for v in (x * y, x * x, y * y))
+    correlation = xy * ((xx + 0.01) * (yy + 0.01)).rsqrt()
+    return ((2 * correlation).clamp(-1, 0) * applies[..., None, None] * level).exp()
 
 
 def _within_cells(csi: CSI, design: Design, selects: Tensor) -> Design:
