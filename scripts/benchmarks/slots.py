@@ -1,7 +1,10 @@
 """One 5G slot: a band of 3 cells with 8 users and 64 antennas each, designed for the sum rate."""
 
 import functools
-from collections.abc import Iterator
+import statistics
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -73,30 +76,38 @@ def covariance(bench: Bench) -> Iterator[Race]:
 
 
 def whole_slot(bench: Bench) -> Iterator[Row]:
-    """From 16 slots of pilots to the precoder. Each part stands beside the design."""
-    slots = band(speed_kmh=30, paths=12).trajectory(1, 16, seed=2026)
+    """From new pilots to the precoder, over the eight slots of a tracker's cycle."""
+    slots = [bench.placed(x) for x in band(speed_kmh=30, paths=12).trajectory(1, 25, seed=2026)]
     past = torch.stack([draw.channel for draw in slots], 1)
     noise = torch.randn(past.shape, dtype=past.dtype, generator=torch.Generator().manual_seed(0))
-    past = (past + 0.1 * noise).to(bench.device)
-    predictor, method = fuse(estimation.LinearPredictor()), fuse(priced())
-    scheduler, fit = Scheduler(method), predictor.fit(past, 0.01, band=True)
+    past += 0.1 * noise.to(bench.device)
+    tracker, predictor = fuse(estimation.ChannelTracker()), fuse(estimation.LinearPredictor())
+    method, first, cycle = fuse(priced()), None, range(16, 24)
+    for slot in range(cycle.start):
+        first = tracker.observe(past[:, slot], 0.01, first, time=slot)
+    csi = tracker.predict(first, cycle.start)
 
-    def predict(**known: Any) -> CSI:
-        return predictor(past, 0.01, band=True, **known)
+    def tracked() -> Iterator[CSI]:
+        state = first
+        for slot in cycle:
+            state = tracker.observe(past[:, slot], 0.01, state, time=slot)
+            yield tracker.predict(state, slot + 1)
 
-    csi = predict()
-    last = scheduler(csi)
-    design, fitting, predicting, scheduled, whole = bench.race(
-        lambda: method(csi),
-        lambda: predictor.fit(past, 0.01, band=True),
-        lambda: predict(fit=fit),
-        lambda: scheduler(csi, last),
-        lambda: scheduler(predict(), last),
+    def refitted() -> Iterator[CSI]:
+        return (predictor(past[:, slot - 15 : slot + 1], 0.01, band=True) for slot in cycle)
+
+    def served(known: Callable[[], Iterator[CSI]], rounds: int) -> Callable[[], list[Design]]:
+        scheduler = Scheduler(fuse(priced(rounds=rounds)))
+        last = Scheduler(method)(csi)
+        return lambda: [*accumulate(known(), lambda x, new: scheduler(new, x), initial=last)][1:]
+
+    works = served(tracked, rounds=2), served(refitted, rounds=7)
+    rates = [statistics.mean(map(sum_rate, slots[cycle.start + 1 :], work())) for work in works]
+    ours, theirs, tracking, design = bench.race(
+        *works, lambda: deque(tracked(), 0), lambda: method(csi), per=len(cycle)
     )
-    for work, seconds in (
-        ("a whole slot, from the pilots", whole),
-        ("of that, `LinearPredictor.fit`", fitting),
-        ("of that, the prediction", predicting),
-        ("of that, `Scheduler` with its design", scheduled),
-    ):
-        yield Row(work, "the design alone", seconds, design, "")
+    quality = "rate {:#.4g}, {:#.4g}".format(*rates)
+    yield Row(
+        "a whole slot: tracker, 2 rounds", "`LinearPredictor`, 7 rounds", ours, theirs, quality
+    )
+    yield Row("of that, `ChannelTracker`", "a cold design", tracking, design * len(cycle), "")

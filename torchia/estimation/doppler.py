@@ -15,9 +15,8 @@ from torchia.algebra import linalg
 BINS = 32
 REACH = BINS // 2
 """The bins' correlation repeats after twice this many periods, so older pilots are of no use."""
-GATE = (0.63, 1.09, 1.06, -0.64, 0.33, -0.59, -4.73, -1.72)
+GATE = (0.65, 1.17, 0.9, -0.88, 0.29, -0.53, -5.0, -2.15)
 """The weights of six kinds of evidence for signal, their bias, and the log of an error share."""
-LONE, FLOOR, SHARPEN, WARM, PRIOR, KNEE = 75.0, 0.06, 1.1, 4e-4, 0.9, 2.0
 
 
 def periodogram(pilots: Tensor, times: Tensor, taper: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,15 +40,16 @@ def denoised(
     by_delay = excess.mean(-1, keepdim=True), 1 / (samples * directions)
     by_direction = excess.mean(-2, keepdim=True), 1 / (samples * delays)
 
-    # Each cell shrinks toward the product of its delay's and its direction's spectra.
+    # Unless it stands out, a cell shrinks toward its delay's spectrum times its direction's.
     first, second, own = _positive(*by_delay), _positive(*by_direction), excess.relu()
     prior = 2 * first * second / (first.mean(-2, keepdim=True) + second.mean(-1, keepdim=True))
-    doubt = PRIOR * prior**2 + (own * (own**2 / (own**2 + LONE / samples))) ** 2
+    doubt = 0.65 * prior**2 + (own * (own**2 / (own**2 + 270 / samples))) ** 2
     trust = doubt / (doubt + (1 + prior) ** 2 / samples)
-    blurred = (prior + trust * (excess - prior)).relu() + FLOOR
+    blurred = (prior + trust * (excess - prior)).relu() + 0.1
     spectrum = _deblurred(blurred.flatten(-2), blur, last.flatten(-2)).view_as(excess)
 
-    evidence = [_positive(x * v.rsqrt(), KNEE).log() for x, v in (cell, by_delay, by_direction)]
+    # A logistic gate mutes the bins that are more likely to be noise.
+    evidence = [_positive(x * v.rsqrt(), 2.8).log() for x, v in (cell, by_delay, by_direction)]
     evidence += [(spectrum + 1e-8).log(), blurred.log1p(), samples.log()]
     *weights, bias, share = gate[..., None, None, None].unbind(-4)
     odds = sum((weight * x for weight, x in zip(weights, evidence, strict=True)), bias)
@@ -73,7 +73,8 @@ def wiener(spectrum: Tensor, ages: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
     for variance in noise[..., None, None].unbind(-3):
         pivot = gram[..., :1, 0, :].real.relu() + variance + rounding
         factors.append(gram[..., 1:, 0, :] * pivot.reciprocal())
-        rest, row = gram[..., 1:, 1:, :], gram[..., :1, 1:, :]
+        # Rounding leaves the first row unlike the first column, and that gap would grow.
+        rest, row = gram[..., 1:, 1:, :], gram[..., None, 1:, 0, :].conj()
         gram = torch.addcmul(rest, factors[-1][..., None, :], row, value=-1)
     taps = -torch.ones_like(factors[-1])
     for factor in reversed(factors):
@@ -84,7 +85,7 @@ def wiener(spectrum: Tensor, ages: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
 
 def _deblurred(blurred: Tensor, blur: Tensor, last: Tensor) -> Tensor:
     """Multiplicative steps toward the likeliest S with blur·S = ``blurred``, from the last S."""
-    spectrum = (last + 1e-12) ** SHARPEN + WARM * blurred
+    spectrum = (last + 1e-12) ** 1.14 + 5e-4 * blurred  # The power sharpens lines.
     spectrum = spectrum * (blurred / (blur @ spectrum + 1e-10))
     for _ in range(3):
         inverse = (blur @ spectrum + 1).reciprocal()

@@ -1,6 +1,7 @@
 """What a capture does to pilots: it loses some packets, and turns each by a phase and a delay."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -16,7 +17,11 @@ def is_present(pilots: Tensor) -> Tensor:
     """Whether each link's packet in ``[..., F, B, K, B, N, M]`` is finite and not all zeros."""
     parts = torch.view_as_real(pilots.detach().resolve_conj())
     size = torch.linalg.vector_norm(parts, dim=(-3, -2, -1)).sum(-4)
-    return (size > 0) & size.isfinite()
+    present = (size > 0) & size.isfinite()
+    if is_free_to_read(present) and not present.any() and parts.nan_to_num().any():
+        message = "no packet is free of NaN, so all count as lost: set unused subbands to zero"
+        warnings.warn(message, stacklevel=1)
+    return present
 
 
 def none_lost(present: Tensor) -> bool:

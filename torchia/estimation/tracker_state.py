@@ -17,7 +17,6 @@ HOP = 8
 """The statistics are renewed after this many slots."""
 PROBES = 4
 """So many directions outside the basis stand for all of them."""
-SAMPLES = 0.8
 NEVER = -1e18
 """The time of a pilot that has yet to come."""
 
@@ -108,13 +107,8 @@ def renewed(
     blur = torch.lerp(old.blur, blur, share[..., None, None])
     stated = torch.lerp(old.stated_noise, (taper**2 * state.noise).sum(-1), share)
 
-    # Noise is white, so it is at most the lowest bin. Clean pilots still have rounding errors.
-    samples, level = (
-        state.pilots[0].shape[-2] * (SAMPLES * weight).clamp(min=1),
-        power.mean((-2, -1)),
-    )
-    lowest = level.amin(-1) * (1 + 6 * (samples * power.shape[-2:].numel()).rsqrt())
-    noise = torch.minimum(stated, lowest) + 1e-7 * level.mean(-1)
+    samples = state.pilots[0].shape[-2] * weight.clamp(min=1)
+    noise = _noise(power, stated, samples, basis.shape[-2])
     unit = torch.threshold(noise, torch.finfo(noise.dtype).tiny, 1.0)[..., None, None, None]
     last = old.spectrum * (old.noise[..., None, None, None] / unit)
     gate = gate.to(noise).expand(*noise.shape, -1)
@@ -135,6 +129,16 @@ def ages_at(time: Tensor, times: Tensor, period: Tensor) -> Tensor:
 def times_matrix(rows: Tensor, matrix: Tensor) -> Tensor:
     """``[..., a, b, m]`` times ``[..., m, n]``, as one product for each link."""
     return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
+
+
+def _noise(power: Tensor, stated: Tensor, samples: Tensor, antennas: int) -> Tensor:
+    """The noise in a periodogram, whatever was ``stated`` of it."""
+    level, (delays, directions) = power.mean((-2, -1)), power.shape[-2:]
+    # A basis that is fitted to few rows leans toward their noise.
+    gathered = stated * (1 + antennas / (4 * HOP * samples * delays))
+    # Noise is white, so it is at most the lowest bin. Clean pilots still have rounding errors.
+    lowest = level.amin(-1) * (1 + 6 * (samples * delays * directions).rsqrt())
+    return torch.minimum(gathered, lowest) + 1e-7 * level.mean(-1)
 
 
 def _period(times: Tensor) -> Tensor:
