@@ -1,13 +1,13 @@
 """One precoder for many drawn channels, around any method that takes groups."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchia import checks
+from torchia import checks, settings
 from torchia.checks import TensorLike
 from torchia.methods.calls import name_of, unwrapped
 from torchia.methods.method import Method
@@ -21,6 +21,7 @@ from torchia.problem.rate import Curve
 from torchia.runtime.precision import full_precision
 from torchia.runtime.reading import is_free_to_read
 
+SAMPLES = 64
 SEED = 2**31
 """No seed of the caller's, whose test channels would otherwise be the design's own."""
 UNSEEN = 4
@@ -56,7 +57,7 @@ class SampleAverage(nn.Module):
     """
 
     def __init__(
-        self, method: Callable[..., Design], samples: int = 64, outage: float | None = None
+        self, method: Callable[..., Design], samples: int = SAMPLES, outage: float | None = None
     ) -> None:
         super().__init__()
         if not isinstance(inner := unwrapped(method), Method) or isinstance(method, SampleAverage):
@@ -180,6 +181,14 @@ class SampleAverage(nn.Module):
             design = design.replace(combiner=links.mmse_combiner(csi, design))
             hears_estimate = getattr(receiver, "_hears_estimate", False)
             return design if hears_estimate else run_stage(receiver, csi, design, **observed)
+
+
+def on_draws(method: Any, asked: Mapping[str, Any]) -> Any:
+    """The method in a `SampleAverage`, if the settings ask for samples or an outage."""
+    given = {name: asked[name] for name in settings.DRAWS if asked.get(name) is not None}
+    if isinstance(method, SampleAverage):
+        method, given = method.method, {x: getattr(method, x) for x in settings.DRAWS} | given
+    return SampleAverage(method, **given) if given else method
 
 
 def _repeated(csi: CSI, x: Tensor, count: int) -> Tensor:

@@ -146,6 +146,10 @@ class Scheduler(nn.Module):
             active = _for_users(csi, active, "active").sign()
             # With no channel, a user gets no stream and no minimum rate, and no beam avoids it.
             csi, weights = error.scaled(csi, active.detach()[..., None]), weights * active
+            if options.get("samples") is not None:
+                truths = error.as_draws(csi, options["samples"]).movedim(len(csi.batch_shape), 0)
+                truths = truths * with_band_axis(csi, active.detach())[..., None, None, None]
+                options["samples"] = truths.movedim(0, len(csi.batch_shape))
         last = None if design is None else _carried_over(csi, design, unwrapped(self.method))
         design = call(self.method, csi, last, weights=weights * known.priorities(), **options)
         if active is not None:

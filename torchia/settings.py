@@ -13,7 +13,8 @@ from torchia.metrics import dbm_to_watts
 from torchia.problem import AntennaLimit, RateModel
 
 WINDOW = "scheduler_window"
-"""The one flag that is no keyword of a method, since a `Scheduler` goes around the method."""
+DRAWS = ("samples", "outage")
+"""The flags that are no keywords of a method: a `Scheduler` or a `SampleAverage` goes around it."""
 
 Role = Literal["goal", "layout", "budget", "search", "outer"]
 
@@ -40,6 +41,9 @@ class Flags:
         max_stream_rate: The most bit/s/Hz that a stream carries: 6.44 and 5.0 for those tables.
         hardening: Design for the hardening bound, and score by it. The band's axis then holds the
             realisations of the fading, and the budget and the limits hold for the mean power.
+        samples: Design one precoder for this many true channels, drawn from the estimate's error.
+        outage: Design for the rate that a user misses with this probability, such as 0.05. It
+            implies 64 samples, and 256 do better.
     """
 
     min_rate: float | None = None
@@ -56,6 +60,8 @@ class Flags:
     gap_db: float | None = None
     max_stream_rate: float | None = None
     hardening: bool | None = None
+    samples: int | None = None
+    outage: float | None = None
 
 
 class Setting(NamedTuple):

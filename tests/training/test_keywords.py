@@ -42,6 +42,8 @@ FLAGS = {
     "starts": (4, {"rounds": 4, "objective": "maxmin"}),
     "gap_db": (3.0, {}),
     "hardening": (True, {}),
+    "samples": (4, {}),
+    "outage": (0.25, {"samples": 4}),
     "max_stream_rate": (0.5, {}),
 }
 """Each keyword's other value, and the keywords beside which it matters."""

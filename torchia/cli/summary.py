@@ -3,11 +3,10 @@
 import numpy as np
 from torch import Tensor
 
-from torchia.experiments.chunks import Figures
+from torchia.experiments.chunks import Figures, is_scored_on_draws
 from torchia.experiments.figures_of_merit import SOME_RATE, Models, Users
 from torchia.experiments.options import MethodOptions, arguments_for
 from torchia.files.layout import Channels
-from torchia.network import error
 from torchia.network.records import Design
 from torchia.problem import RateModel
 
@@ -32,6 +31,9 @@ def summarize(
         "energy efficiency": f"{figures.efficiency.double().mean():.4f} bit/J/Hz",
         "radiated power": f"{figures.antenna_power.double().sum(-1).mean():.4g} W per cell",
     }
+    if options.outage is not None:
+        kept = figures.outage_rates.double().sum(-1).mean()
+        lines["outage rate"] = f"{kept:.4f} bit/s/Hz per cell, at an outage of {options.outage:g}"
     if "limits" in arguments_for(options):
         lines["loudest antenna"] = f"{figures.antenna_power.max():.4g} W"
     if figures.users.present.any():
@@ -51,7 +53,11 @@ def summarize(
         lines["all rates are with"] = f"a gap of {model.gap_db:g} dB, and {cap}"
     if models.hardening:
         lines["hardening bound"] = f"over {csi.subbands} realisations of the fading, at mean powers"
-    basis = "on the estimate" if error.is_white(csi) else "over draws of the estimate's error"
+    basis = (
+        "over draws of the estimate's error"
+        if is_scored_on_draws(csi, options)
+        else "on the estimate"
+    )
     count = csi.batch_shape.numel()
     title = f"{name} on {count:,} realisation{'s' * (count > 1)} ({sizes}); means {basis}:"
     return "\n".join([title, *(f"  {label:18} {text}" for label, text in lines.items())])

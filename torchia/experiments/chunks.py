@@ -12,7 +12,13 @@ from torchia import checks
 from torchia.channels import Draw
 from torchia.experiments.figures_of_merit import Outcome, Users, models_of
 from torchia.experiments.methods import Designer, next_design
-from torchia.experiments.options import MethodOptions, arguments_for, seated_weights, with_antennas
+from torchia.experiments.options import (
+    MethodOptions,
+    arguments_for,
+    samples_in,
+    seated_weights,
+    with_antennas,
+)
 from torchia.files.layout import Channels
 from torchia.network import error
 from torchia.network.records import CSI, Design
@@ -26,7 +32,7 @@ FEWEST_TRUTHS, MOST_TRUTHS = 32, 512
 
 
 class Figures(NamedTuple):
-    """What a design achieves on the estimate, or its mean over an error that has a covariance.
+    """What a design achieves on the estimate, or its mean over drawn errors.
 
     The batch axes lead.
     """
@@ -35,6 +41,7 @@ class Figures(NamedTuple):
     efficiency: Tensor
     antenna_power: Tensor
     feasible: Tensor
+    outage_rates: Tensor
 
 
 def networks_at_once(shape: Sequence[int], copies: int, device: torch.device | None = None) -> int:
@@ -58,11 +65,12 @@ def design_in_chunks(
     weights = seated_weights(options.user_weights, channels.user_index)
     numbers = torch.arange(batch.numel()).view(batch)
     numbers = numbers[None] if time_axis is None else numbers.movedim(time_axis, 0)
-    size = networks_at_once(csi.h.shape[-5:], csi.subbands * (options.starts or 1), device)
+    copies = csi.subbands * (options.starts or 1) * samples_in(vars(options))
+    size = networks_at_once(csi.h.shape[-5:], copies, device)
     truths, generator = 0, generator_for(0)
-    if not error.is_white(csi):  # The room for the truths also holds each estimate's covariance.
+    if is_scored_on_draws(csi, options):  # Their room also holds each estimate's covariance.
         truths = min(max(FEWEST_TRUTHS, size // batch.numel()), MOST_TRUTHS)
-        size = max(1, size // truths)
+        size = max(1, min(size, size * samples_in(vars(options)) // truths))
 
     whole, models = None, models_of(method, arguments_for(options))
     with tqdm(total=batch.numel(), unit="realisation", delay=1, leave=False, disable=None) as bar:
@@ -85,6 +93,10 @@ def design_in_chunks(
     return whole
 
 
+def is_scored_on_draws(csi: CSI, options: MethodOptions) -> bool:
+    return not error.is_white(csi) or samples_in(vars(options)) > 1
+
+
 def _truths(csi: CSI, count: int, generator: torch.Generator) -> Draw:
     """Several true channels for each estimate, on a new first axis."""
     copies = pytree.tree_map(lambda x: x.expand(count, *x.shape), csi)
@@ -97,7 +109,8 @@ def _figures(outcome: Outcome, is_drawn: bool) -> Figures:
         users, efficiency = users._replace(rates=users.rates.mean(0)), efficiency.mean(0)
     feasible = outcome.feasible()
     feasible = torch.ones_like(users.present) if feasible is None else feasible
-    return Figures(users, efficiency, outcome.antenna_power(), feasible)
+    kept = outcome.outage_rates() if outcome.models.outage else users.rates
+    return Figures(users, efficiency, outcome.antenna_power(), feasible, kept)
 
 
 def _room_for(part: tuple[Design, Figures], batch: torch.Size) -> tuple[Design, Figures]:

@@ -18,8 +18,10 @@ from torchia.metrics import PowerModel
 from torchia.network import error, fading, links
 from torchia.network.records import CSI, Design
 from torchia.problem import EnergyEfficiency, Objective, RateModel, SumRate
+from torchia.problem.minimum_rates import TOLERANCE
 from torchia.problem.objectives import as_objective
 from torchia.problem.problem import Problem
+from torchia.sample_average import OnDraws
 from torchia.scheduler import Scheduler
 
 SOME_RATE = 0.01
@@ -71,6 +73,7 @@ class Models(NamedTuple):
     rate: RateModel | None = None
     power: PowerModel | None = None
     hardening: bool = False
+    outage: float | None = None
 
 
 def models_of(method: Call, given: Mapping[str, Any]) -> Models:
@@ -82,7 +85,7 @@ def models_of(method: Call, given: Mapping[str, Any]) -> Models:
         own = {name: getattr(inner, name) for name in settings.names("goal")}
     power = _power_model_in(given) or _power_model_in(own) or PowerModel()
     rate, hardening = (given.get(name) or own.get(name) for name in ("rate_model", "hardening"))
-    return Models(rate, power, bool(hardening))
+    return Models(rate, power, bool(hardening), given.get("outage"))
 
 
 def _power_model_in(settings: Mapping[str, Any]) -> PowerModel | None:
@@ -135,6 +138,14 @@ class Outcome:
     def rate_after_combiner(self) -> Tensor:
         return self._rates(self.design.combiner).sum(-1).mean(-1)
 
+    def outage_rates(self) -> Tensor:
+        """``[n, B, K]``, over the error that the estimate states."""
+        link = self.draw.csi, self.design.precoder, self.models.outage or 0.05
+        return metrics.outage_rate(*link, rate_model=self.models.rate)
+
+    def outage_probability(self) -> Tensor:
+        return self.users.mean_of(self.user_rates < TOLERANCE * (self.min_rate or 0.0), empty=0.0)
+
     def efficiency(self, channel: Tensor | None = None) -> Tensor:
         csi, rates = self.draw.csi, self.user_rates
         if channel is not None:
@@ -169,7 +180,7 @@ class Outcome:
 
     def feasible(self) -> Tensor | None:
         """Who meets ``min_rate`` and the method's own targets, by the rule that methods follow."""
-        if not self.min_rate:
+        if not self.min_rate or self.design.recall(OnDraws) is not None:
             return self.design.feasible
         csi, streams = self.draw.csi.whitened(), self.design.power.shape[-1]
         if self.models.hardening:
@@ -219,6 +230,10 @@ FIGURES = {
     "rate_after_combiner": Figure(
         "Rate after the combiner (bit/s/Hz)", Outcome.rate_after_combiner
     ),
+    "outage_rate": Figure(
+        "Outage rate per cell (bit/s/Hz)", lambda o: o.outage_rates().sum(-1).mean(-1)
+    ),
+    "outage_probability": Figure("Share of users below min_rate", Outcome.outage_probability),
     "ee": Figure("Energy efficiency (bit/J/Hz)", Outcome.efficiency),
     "worst_case_ee": Figure("Worst-case efficiency, upper bound", Outcome.worst_efficiency),
     "pf": Figure("Geometric mean of rates (bit/s/Hz)", None),

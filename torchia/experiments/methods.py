@@ -21,6 +21,7 @@ from torchia.network import fading
 from torchia.network.records import CSI, Design
 from torchia.pipeline import Pipeline
 from torchia.problem import Limit, RateModel
+from torchia.sample_average import on_draws
 from torchia.scheduler import Scheduler
 from torchia.stages.outer import GrassmannTracker
 from torchia.stages.receiver import FDPMReceiver, MMSEReceiver
@@ -102,6 +103,7 @@ def plain_name(name: str) -> str:
 def arguments_of(name: str, options: dict[str, Any]) -> set[str]:
     """The settings that a method takes. Its ``options`` tell whether it comes from a file."""
     taken = _keywords(_factory(name))
+    taken |= {*settings.DRAWS} if "group_size" in taken else set()
     if name == "hybrid_wmmse":
         return (arguments_of("wmmse", {}) | {*OUTER_SETTINGS}) - {"outer"}
     if (path := _stored_at(options)) is not None and _is_path(name):
@@ -135,6 +137,7 @@ def build_method(
         options = {key: x for key, x in options.items() if key != settings.WINDOW}
         return Scheduler(build_method(name, shared, options, device, fused), window)
     arguments = {key: value for key, value in shared.items() if key in taken} | options
+    draws = {x: arguments.pop(x) for x in {*settings.DRAWS} - _keywords(factory) if x in arguments}
     if (path := _stored_at(options)) is not None:
         if not _is_path(name) and name not in STORABLE:
             raise ValueError(f"stored weights belong to the method learned, not {name}")
@@ -147,6 +150,7 @@ def build_method(
         method = from_settings(name, usual | arguments)
     if isinstance(method, torch.nn.Module):
         method = method.to(device).eval()
+    method = on_draws(method, draws)
     method = fuse(method) if fused else method
     budget = (shared | options)["max_power"]
     has_budget = "max_power" in arguments

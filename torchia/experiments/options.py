@@ -1,6 +1,7 @@
 """The settings that ``design`` and a sweep share, and what they ask of a method."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,7 @@ from torchia.channels.scenario import antenna_counts
 from torchia.metrics import PowerModel, dbm_to_watts
 from torchia.network.records import CSI
 from torchia.problem import Limit, Objective
+from torchia.sample_average import SAMPLES
 
 PASSED_ON = [*settings.flags()]
 
@@ -22,8 +24,9 @@ class MethodOptions(settings.Flags):
 
     Args:
         objective: What to maximise: ee (energy efficiency), rate (sum rate), pf (the geometric mean
-            of the users' rates), maxmin (the lowest rate), or the import path of an Objective. The
-            default is ee, or what stored weights were trained for.
+            of the users' rates), maxmin (the lowest rate), power (the least that meets min_rate),
+            or the import path of an Objective. The default is ee, or what stored weights were
+            trained for.
         user_weights: The weight of each user's rate. Give one for each user in the order of the
             input, or K weights that every cell uses.
         max_power_dbm: Each base station's power budget, over the whole band.
@@ -73,6 +76,12 @@ def arguments_for(options: MethodOptions) -> dict[str, Any]:
             name: value for name, value in given.items() if value is not None and value is not False
         },
     }
+
+
+def samples_in(asked: Mapping[str, Any]) -> int:
+    """How many channels these settings draw for each estimate, which sets the size of a chunk."""
+    samples = asked.get("samples") or (SAMPLES if asked.get("outage") else 1)
+    return samples if isinstance(samples, int) else 1
 
 
 def with_antennas(csi: CSI, options: MethodOptions) -> CSI:

@@ -18,7 +18,7 @@ from torchia.estimation.observing import PILOT_POWER_DBM
 from torchia.experiments import knowledge
 from torchia.experiments.figures_of_merit import FIGURES
 from torchia.experiments.methods import FOR_EVERY_METHOD, arguments_of, plain_name
-from torchia.experiments.options import PASSED_ON, MethodOptions, arguments_for
+from torchia.experiments.options import PASSED_ON, MethodOptions, arguments_for, samples_in
 from torchia.files.reader import FileOptions
 from torchia.problem import AntennaLimit
 
@@ -111,7 +111,8 @@ class Sweep(FileOptions, MethodOptions):
         values: The values that the setting takes.
         panel_setting: A second setting. Each of its values gets a column of plots.
         panel_values: The values of the second setting.
-        metrics: What to measure: rate, rate_after_combiner, ee, worst_case_ee, pf, maxmin, served,
+        metrics: What to measure: rate, rate_after_combiner, outage_rate (at the sweep's outage, or
+            0.05), outage_probability (of min_rate), ee, worst_case_ee, pf, maxmin, served,
             percentile_5, throughput, objective, power, feasible, updates or time. With throughput,
             the metrics of fairness use each user's mean rate over the slots. A scheduler adds
             throughput and percentile_5. A rate is one cell's, and the objective that of all cells.
@@ -192,6 +193,9 @@ class Sweep(FileOptions, MethodOptions):
             self.metrics += [x for x in ("throughput", "percentile_5") if x not in self.metrics]
         for metric in self.metrics:
             checks.require_choice(metric, FIGURES, "metric")
+        has_rate = self.min_rate is not None or "min_rate" in (self.setting, self.panel_setting)
+        if "outage_probability" in self.metrics and not has_rate:
+            raise ValueError("outage_probability counts the users below min_rate, so set that")
         labels = [contender.name for contender in self.contenders]
         _require_distinct(labels, "methods' labels")
         if self.relative_to is not None and self.relative_to not in labels:
@@ -219,6 +223,12 @@ class Sweep(FileOptions, MethodOptions):
         own = (x.options.get("scheduler_window", self.scheduler_window) for x in self.contenders)
         swept = "scheduler_window" in (self.setting, self.panel_setting)
         return swept or any(window is not None for window in own)
+
+    @property
+    def _most_samples(self) -> int:
+        """The most channels that any curve draws for an estimate, at any point."""
+        asked = [vars(self), *self.points, *(x.options for x in self.contenders)]
+        return max(map(samples_in, asked))
 
     @property
     def points(self) -> list[Point]:

@@ -70,6 +70,8 @@ SETTING_TITLES = {
     "min_rate": "Required minimum rate (bit/s/Hz)",
     "max_antenna_power_dbm": "Limit on an antenna (dBm)",
     "scheduler_window": "Scheduler's window (slots)",
+    "samples": "Drawn channels S",
+    "outage": "Outage probability",
     "gap_db": "Gap to capacity (dB)",
     "max_stream_rate": "Cap on a stream (bit/s/Hz)",
     "access_points": "Access points",

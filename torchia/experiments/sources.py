@@ -53,7 +53,7 @@ class Source:
             self.shape, self.subbands = self.recording.csi.h.shape[-5:], self.recording.csi.subbands
         recorded = self.recording and self.recording.csi
         self.lead = max((lead_of(x, recorded, sweep.slots) for x in front_ends), default=0)
-        copies = self.subbands * (1 + self.lead // 2)
+        copies = self.subbands * (1 + self.lead // 2) * sweep._most_samples
         fitting = min(sweep.chunk_size, networks_at_once(self.shape, copies))
         self.draws, self.each = sweep.draws, 1
         if self.recording is not None:

@@ -86,6 +86,7 @@ class Trials:
         if self.device.type != "cuda" or self.sweep.chunk_size != CHUNK_SIZE:
             return 1
         copies = source.subbands * max(self.sweep.starts or 1, 1 + source.lead // 2)
+        copies *= self.sweep._most_samples
         fitting = networks_at_once(source.shape, copies, self.device)
         return max(1, fitting // (source.chunk_size * source.each))
 

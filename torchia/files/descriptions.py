@@ -121,7 +121,7 @@ def with_settings(description: Description, settings: dict[str, Any]) -> Descrip
 
 def for_part(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     """A method's settings as a part knows them. A part's ``rounds`` counts learned values."""
-    inner = {key: value for key, value in settings.items() if key != "rounds"}
+    inner = {key: value for key, value in settings.items() if key != "rounds" or name == "method"}
     return (
         inner | {"dim": inner["outer_dim"]} if name == "outer" and "outer_dim" in inner else inner
     )

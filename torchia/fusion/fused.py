@@ -25,6 +25,7 @@ from torchia.methods.results import in_precision_of
 from torchia.network.clusters import has_access_points
 from torchia.network.csi import CSI
 from torchia.network.records import Design
+from torchia.sample_average import SampleAverage
 from torchia.scheduler import Scheduler
 
 STRETCH = 20
@@ -214,7 +215,7 @@ class _History(nn.Module):
         return self.method.history(csi, design, **options)
 
 
-Kept = TypeVar("Kept", Scheduler, LinearPredictor)
+Kept = TypeVar("Kept", Scheduler, SampleAverage, LinearPredictor)
 
 
 @overload
@@ -237,7 +238,7 @@ def fuse(method: Any, *, batch_axes: int | None = None, host_limit: float | None
     compiler.
 
     Args:
-        method: A `Method`, a `Scheduler` around one, or any pure module or function of records and
+        method: A `Method`, a wrapper around one, or any pure module or function of records and
             tensors, such as a metric, a front end or a loss for each channel realisation.
         batch_axes: For a module or function, how many leading axes of its first tensor are the
             batch. By default they are those of a `CSI` among the arguments, or else one. Every
@@ -258,8 +259,10 @@ def fuse(method: Any, *, batch_axes: int | None = None, host_limit: float | None
     if isinstance(method, functools.partial):
         inner = fuse(method.func, batch_axes=batch_axes, host_limit=host_limit)
         return functools.partial(inner, *method.args, **method.keywords)
-    if isinstance(method, Scheduler):
+    if isinstance(method, Scheduler | SampleAverage):
         inner = fuse(method.method, batch_axes=batch_axes, host_limit=host_limit)
+        if isinstance(method, SampleAverage):
+            return SampleAverage(inner, method.samples, method.outage)
         return Scheduler(inner, method.window)
     fused = method if isinstance(method, _Wrapper) else fused_predictor(method)
     if batch_axes is not None:

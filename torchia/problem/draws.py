@@ -81,7 +81,7 @@ def reweighted(csi: CSI, design: Design) -> Design:
     weight = torch.ones_like(nats)
     if csi.outage:
         by_draw = nats.unflatten(-3, (subbands, csi.count)).mean(-4, keepdim=True)
-        kept, slope = _quantile(by_draw, csi.outage, SMOOTH)
+        kept, slope = quantile(by_draw, csi.outage, SMOOTH)
         slope = slope.expand(*csi.batch_shape, subbands, -1, -1, -1).flatten(-4, -3)
         tail = design.recall(Tail)
         weight = torch.lerp(weight if tail is None else tail.weight, slope, STEP)
@@ -98,13 +98,13 @@ def _assured(nats: Tensor, outage: float) -> Tensor:
     count = nats.shape[-3]
     if outage:
         level = outage - CONFIDENCE * math.sqrt(outage * (1 - outage) / count)
-        return _quantile(nats, max(level, 0.5 / count), SHARP)[0]
+        return quantile(nats, max(level, 0.5 / count), SHARP)[0]
     mean = nats.mean(-3, keepdim=True)
     variance = (nats - mean).square().mean(-3, keepdim=True)
     return (mean - CONFIDENCE * linalg.sqrt(variance / count)).relu()
 
 
-def _quantile(nats: Tensor, level: float, width: float) -> tuple[Tensor, Tensor]:
+def quantile(nats: Tensor, level: float, width: float) -> tuple[Tensor, Tensor]:
     """The q with mean σ((ln q − ln R)/h) = level over ``[..., S, B, K]``, and each draw's weight.
 
     Unlike a sort, this is smooth and takes a time in proportion to S.

@@ -24,6 +24,7 @@ from torchia.network.csi import CSI
 from torchia.network.records import Design
 from torchia.problem import Objective
 from torchia.problem.objectives import ObjectiveName
+from torchia.sample_average import SampleAverage, on_draws
 from torchia.scheduler import Scheduler
 from torchia.training import curves, resuming, scoring
 from torchia.training.arguments import (
@@ -36,7 +37,7 @@ from torchia.training.arguments import (
 )
 from torchia.training.fitting import fit_mixtures
 from torchia.training.gradients import CosineDecay, clipped, seeded, touching
-from torchia.training.references import References, build_preset
+from torchia.training.references import References, build_preset, without_draws
 from torchia.training.rivals import rate_per_cell, with_rival
 from torchia.training.tasks import Batch
 from torchia.training.variants import with_settings
@@ -58,8 +59,8 @@ class PipelineModule(lightning.LightningModule):
     Args:
         preset: priced, paper, or wmmse for an unfolded WMMSE.
         rounds: The count of unrolled rounds, by default 7.
-        objective: ee, rate, pf, maxmin, or an `Objective`. By default it is a given method's own,
-            and otherwise ee. With a `scheduler_window` the default is rate.
+        objective: ee, rate, pf, maxmin, power, or an `Objective`. By default it is a given method's
+            own, and otherwise ee. With a `scheduler_window` the default is rate.
         outer_dim: m, as in the preset.
         tied: Share the learned values among the rounds.
         hidden: The width of the priced preset's neural network for each stream; 0 for none.
@@ -155,12 +156,18 @@ class PipelineModule(lightning.LightningModule):
             method = as_module(method.method)
             if isinstance(method, Method):
                 objective = problem.setdefault("objective", method.objective)
+        if isinstance(method, SampleAverage):
+            problem = {name: getattr(method, name) for name in settings.DRAWS} | problem
+            self.save_hyperparameters({name: problem[name] for name in settings.DRAWS})
+            method = as_module(method.method)
         problem = settings.with_implied(problem)
         window = problem.pop(settings.WINDOW, None)
         self.pipeline: Any
         if method is None:
             problem |= options or {}
-            self.pipeline, analytic = build_preset(preset, DEFAULTS | problem, learning)
+            self.pipeline, analytic = build_preset(
+                preset, DEFAULTS | without_draws(problem), learning
+            )
             self.save_hyperparameters({"rounds": rounds or DEFAULTS["rounds"]})
         else:
             own_rounds = getattr(as_module(method), "rounds", None)
@@ -170,7 +177,7 @@ class PipelineModule(lightning.LightningModule):
                     "a given method, or stored weights, bring their own"
                 )
             problem.pop("rounds", None)
-            self.pipeline, analytic = with_settings(method, problem), None
+            self.pipeline, analytic = with_settings(method, without_draws(problem)), None
         self._references = References(self.pipeline, analytic, problem, reference_rounds, window)
         described = {
             "method": None if method is None else descriptions.describe(self.pipeline),
@@ -207,7 +214,8 @@ class PipelineModule(lightning.LightningModule):
 
     def forward(self, csi: CSI, design: Design | None = None, **options: Any) -> Design:
         """The method's own call."""
-        return self.pipeline(*((csi,) if design is None else (csi, design)), **options)
+        method = on_draws(self.pipeline, self._references.given)
+        return method(*((csi,) if design is None else (csi, design)), **options)
 
     def setup(self, stage: str) -> None:
         require_full_precision(self.trainer.precision)

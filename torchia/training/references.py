@@ -13,6 +13,7 @@ from torchia.files import descriptions
 from torchia.methods.method import Method
 from torchia.pipeline import Pipeline
 from torchia.problem.objectives import as_objective
+from torchia.sample_average import on_draws
 from torchia.stages.receiver import FDPMReceiver
 from torchia.training.scoring import Judge, Slot
 from torchia.training.tasks import Task, problem_of, site_limits
@@ -61,10 +62,15 @@ class References:
             as_objective(problem.get("objective", "ee"), problem.get("power_model")),
             problem.get("min_rate", 0.0),
             isinstance(getattr(self.methods["learned"], "receiver", None), FDPMReceiver),
-            Models(problem.get("rate_model"), hardening=bool(problem.get("hardening"))),
+            Models(
+                problem.get("rate_model"),
+                None,
+                bool(problem.get("hardening")),
+                problem.get("outage"),
+            ),
         )
-        method = with_settings(self.methods[name], asked, strict=name == "learned")
-        return Slot(method, judge, problem.get("limits", ()), window)
+        method = with_settings(self.methods[name], without_draws(asked), strict=name == "learned")
+        return Slot(on_draws(method, problem), judge, problem.get("limits", ()), window)
 
 
 def build_preset(
@@ -79,6 +85,10 @@ def build_preset(
             return learned, methods.from_settings(name, arguments)
     except (TypeError, ValueError) as error:
         raise ValueError(f"the {preset} preset does not take these settings: {error}") from error
+
+
+def without_draws(problem: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in problem.items() if name not in settings.DRAWS}
 
 
 def _for_rivals(problem: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A method's score on a batch: it designs on the estimate, and is judged on the truth."""
 
 import functools
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
@@ -16,9 +17,11 @@ from torchia.experiments.figures_of_merit import Models, Outcome
 from torchia.fusion.vectorize import Vectorizer
 from torchia.methods import calls
 from torchia.methods.method import Method
+from torchia.network import error
 from torchia.network.records import CSI, Design
 from torchia.problem import Limit, Objective, Performance, ProportionalFair
-from torchia.problem.objectives import mean_one
+from torchia.problem.draws import SMOOTH, quantile
+from torchia.problem.objectives import mean_one, value_of
 from torchia.scheduler import Averages, Scheduler
 from torchia.training.tasks import Batch, in_precision
 
@@ -51,16 +54,27 @@ class Judge(nn.Module):
         self.models = self.rate_model = models
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
-        outcome = self.outcome(draw, design, weights)
-        score = outcome.objective_value()
-        if self.after_combiner:  # The log-det rate does not depend on the combiner.
+        outcome, outage = self.outcome(draw, design, weights), self.models.outage
+        rate, score = self._kept(outcome, outage) if outage else (None, outcome.objective_value())
+        if self.after_combiner and not outage:  # The log-det rate does not depend on the combiner.
             score = (score + outcome.objective_value(after_combiner=True)) / 2
         if not self.min_rate:
             return score, torch.zeros_like(score)
-        rate = outcome.user_rates
+        rate = outcome.user_rates if rate is None else rate
         least = checks.expand_real(self.min_rate, rate.shape, rate, "min_rate")
         lacking = (least - rate).relu() / torch.where(least > 0, least, 1)
         return score, lacking.mean((-2, -1))
+
+    def _kept(self, outcome: Outcome, outage: float) -> tuple[Tensor, Tensor]:
+        """The outage rates and their objective. One true channel would not show them."""
+        csi, precoder = outcome.draw.csi, outcome.design.precoder[:, None]
+        link = error.draws(csi, math.ceil(25 / outage), 1), precoder, csi.noise_power[:, None]
+        rates = metrics.rate(*link, band=csi.band, rate_model=self.models.rate)
+        rates = quantile(rates, outage, SMOOTH)[0][:, 0]
+        weights = checks.expand_real(outcome.weights, rates.shape, rates, "weights")
+        antennas = csi.h.shape[-1] if csi.antennas is None else csi.antennas
+        rest = outcome.antenna_power().sum(-1), mean_one(weights * outcome.present), antennas
+        return rates, value_of(self.objective, Performance(rates, *rest))
 
     def outcome(self, draw: Draw, design: Design, weights: TensorLike | None = None) -> Outcome:
         return Outcome(draw, design, self.models, self.objective, weights)
@@ -77,7 +91,7 @@ class Slot(nn.Module):
 
     @property
     def own_weights(self) -> TensorLike:
-        return self.method.weights if isinstance(self.method, Method) else 1.0
+        return method.weights if isinstance(method := calls.unwrapped(self.method), Method) else 1.0
 
     def forward(
         self,
@@ -118,7 +132,7 @@ class Slot(nn.Module):
 
     def within_limits(self, csi: CSI, design: Design, max_power: Tensor) -> Design:
         """A plain module may radiate what it likes, and would learn to."""
-        if isinstance(self.method, Method):
+        if isinstance(calls.unwrapped(self.method), Method):
             return design
         count = csi.subbands if self.judge.models.hardening else 1  # The limits are on the mean.
         design = design.replace(power=design.power / count)
@@ -142,6 +156,8 @@ def run(
     """
     *_, max_power, weights = first_slot(batch, like)
     draws, scores = [in_precision(draw, like) for draw in batch.slots], list[Any]()
+    if slot.judge.models.outage and draws[0].csi.h.requires_grad:
+        raise ValueError("outage trusts the error that a front end states, so freeze the front end")
     networks = draws[0].csi.batch_shape
     call = slot if vectorize is None else functools.partial(vectorize, slot, networks)
 

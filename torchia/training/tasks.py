@@ -47,7 +47,7 @@ class Task(FileOptions, settings.Flags):
         vary: Settings of the scenario, each with the values from which a batch's is drawn.
         gain_spread_db: The standard deviation of a log-normal factor on each link's gain.
         weight_spread_db: The standard deviation of the users' log-normal weights.
-        objective: ee, rate, pf, maxmin, or an `Objective`.
+        objective: ee, rate, pf, maxmin, power, or an `Objective`.
         user_weights: Fixed weights for the users of each cell.
         front_end: Simulate pilots on the true channels, and design on what this module makes of
             them. It is not trained, and for this task it replaces the model's own.
