@@ -97,6 +97,7 @@ class Pipeline(Method):
         self.outer, self.inner, self.power, self.receiver = outer, inner, power, receiver
         for name in OF_THE_ALLOCATOR:
             _require_same(name, more.get(name), self)
+        self.problem.validate()  # Now with the power stage's objective.
         if gradient_limit is not None:
             checks.require_positive(gradient_limit, "gradient_limit")
         self.readmit, self.guard, self.gradient_limit = readmit, guard, gradient_limit
