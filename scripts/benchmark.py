@@ -23,6 +23,7 @@ TABLE = {
     "sizes": pipelines.sizes_against_rivals,
     "learned": pipelines.learned_against_rivals,
     "band": scale.growing_band,
+    "cell_free": scale.cell_free,
     "parts": slots.whole_slot,
     "process": scale.new_process,
     "eager": pipelines.against_eager,

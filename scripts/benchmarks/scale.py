@@ -6,11 +6,15 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from benchmarks import slots
 from benchmarks.timing import Bench, Row
 from torchia import CSI, Pipeline, fuse
+from torchia.channels import CellFree
+from torchia.network import blocks
+from torchia.problem import AntennaLimit
 
 
 def growing_batch(bench: Bench) -> Iterator[Row]:
@@ -39,6 +43,28 @@ def growing_band(bench: Bench) -> Iterator[Row]:
         memory = "peak memory {:,.0f} MB, {:,.0f} MB".format(*peaks)
     work = f"{wide.subbands} subbands, error covariance"
     yield Row(work, f"{band.subbands} subbands, ten times", ours, 10 * theirs, memory)
+
+
+def _cell_free(bench: Bench, points: int) -> tuple[Pipeline, CSI]:
+    sizes: dict[str, Any] = {
+        "access_points": points,
+        "transmit_antennas": 4 * points,
+        "receive_antennas": 1,
+    }
+    scenario = CellFree(users=40, cluster_size=25, error_blocks=True, **sizes)
+    method = Pipeline.priced(0.2 * points, objective="rate", limits=AntennaLimit(0.2, 4))
+    return method, bench.draw(4, scenario).csi
+
+
+def cell_free(bench: Bench) -> Iterator[Row]:
+    """Both sides are eager."""
+    (method, csi), (larger, large) = (_cell_free(bench, points) for points in (100, 1000))
+    assert csi.error_blocks is not None
+    whole = CSI(csi.h, error_covariance=blocks.dense(csi.error_blocks))
+    works = (lambda: method(csi), lambda: method(whole), lambda: larger(large))
+    ours, dense, grown = bench.race(*works, per=len(csi.h))
+    yield Row("100 access points, clusters and blocks", "a whole covariance", ours, dense, "")
+    yield Row("1,000 access points", "100, ten times", grown, 10 * ours, "")
 
 
 def new_process(bench: Bench) -> Iterator[Row]:

@@ -52,9 +52,10 @@ class ClusterSolver:
         diagonal = diagonal if total is None else diagonal + total
 
         self.is_dense = size <= count or parts == 1 or parts % points != 0
-        tries_single = self.dtype == torch.complex64 and not self.is_dense and is_free_to_read(rows)
-        if tries_single and self._by_woodbury(rows, diagonal, serves).all():
-            return
+        if self.dtype == torch.complex64 and not self.is_dense and is_free_to_read(rows):
+            is_enough = self._by_woodbury(rows, diagonal, serves).all()
+            if is_free_to_read(is_enough) and is_enough:
+                return
         rows, diagonal = (cap_gradient(x).to(torch.complex128) for x in (rows, diagonal))
         if self.is_dense:
             matrix = (rows.mH @ rows + blocks.dense(diagonal)).unsqueeze(-3)
@@ -86,11 +87,10 @@ class ClusterSolver:
         """
         rest, mixture = (None if x is None else x.to(self.factor) for x in (rest, mixture))
         if self.is_dense:
-            mixed = (
-                0 if mixture is None else _by_user(self.columns @ side_by_side(mixture), mixture)
-            )
-            beams = self._solved(self.inside * (mixed if rest is None else rest + mixed))
-            return beams.to(self.dtype)
+            target = 0 if rest is None else rest
+            if mixture is not None:
+                target = target + _by_user(self.columns @ side_by_side(mixture), mixture)
+            return self._solved(self.inside * target).to(self.dtype)
         heard, free = mixture, 0
         if rest is not None:
             free = self._whitened(side_by_side(rest * self.inside).mH)
@@ -106,10 +106,9 @@ class ClusterSolver:
 
     def _whitened(self, rows: Tensor) -> Tensor:
         """Λ⁻¹Xᴴ. LAPACK is twice as fast from the right."""
-        rows = torch.linalg.solve_triangular(
-            self.root.mH, self._split(rows), upper=True, left=False
-        )
-        return rows.mH.flatten(-3, -2)
+        parts = self._split(rows)
+        parts = torch.linalg.solve_triangular(self.root.mH, parts, upper=True, left=False)
+        return parts.mH.flatten(-3, -2)
 
     def _solved(self, vectors: Tensor) -> Tensor:
         half = linalg.whiten(self.factor, vectors)

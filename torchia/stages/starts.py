@@ -43,7 +43,7 @@ def _with_covariance(csi: CSI, beams: Tensor, group_size: int) -> Tensor:
     own = links.serving_links(csi)
     known = group_mean(csi, links.estimated_gain(csi), group_size)[..., None, None] > 0
     beams = torch.where(known, beams, linalg.generic_columns(beams))
-    for _ in range(POWER_STEPS):
+    for _ in range(POWER_STEPS if csi.serves is None else 1):  # A cluster has few dimensions.
         beams = own.mH @ (own @ beams) + own.shape[-2] * error.through_own(csi, beams)
         beams = beams if csi.serves is None else beams * clusters.mask(csi)[..., None]
         beams = linalg.orthonormalize(group_mean(csi, beams, group_size))

@@ -41,7 +41,7 @@ def _classical(front_end: nn.Module) -> nn.Module:
 
 def rate_per_cell(slot: scoring.Slot, batch: Batch, like: Tensor) -> Tensor:
     """The mean sum rate of a cell on the true channels, whatever the method's objective is."""
-    slot.judge = _RatePerCell(slot.judge.objective, 0.0, False, slot.judge.rate_model)
+    slot.judge = _RatePerCell(slot.judge.objective, 0.0, False, slot.judge.models)
     return scoring.run(slot, batch, like, truncation=1, long_term=False).objective.mean()
 
 
