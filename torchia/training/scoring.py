@@ -51,7 +51,7 @@ class Judge(nn.Module):
     ) -> None:
         super().__init__()
         self.objective, self.min_rate, self.after_combiner = objective, min_rate, after_combiner
-        self.models = self.rate_model = models
+        self.models = models
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
         outcome, outage = self.outcome(draw, design, weights), self.models.outage
