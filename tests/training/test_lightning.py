@@ -98,6 +98,14 @@ def test_an_old_checkpoint_is_loaded_into_the_parameters_that_are_there():
     assert {*map(id, module.parameters())} >= {*map(id, parameters)} and vector(pipeline).any()
 
 
+def test_a_module_that_an_earlier_release_pickled_trains_on(fit):
+    old = torch.load(ROOT / "tests/stored/v3/train/module.pt", weights_only=False)
+    new = PipelineModule(rounds=2)
+    for module in (old, new):
+        fit(module, tiny(1))
+    assert vector(old).any() and torch.allclose(vector(old), vector(new), atol=1e-3)
+
+
 def test_a_pipeline_that_is_put_in_later_is_the_one_that_learns(fit):
     module = PipelineModule(rounds=1)
     module.pipeline = torchia.Pipeline.priced(rounds=2, learn=True)

@@ -195,6 +195,12 @@ class PipelineModule(lightning.LightningModule):
         self._reference_scores: dict[str, list[Tensor]] = {}
         self._skipped_in_a_row = 0
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (old := state.pop("_lineup", None)) is not None:  # An earlier release pickled it.
+            old.given, old.rounds = state.pop("_problem"), state["_hparams"]["reference_rounds"]
+            state |= {"_references": old, "_reference_scores": {}}
+        super().__setstate__(state)
+
     @classmethod
     def load_from_checkpoint(
         cls, checkpoint_path: Any, *args: Any, classes: Sequence[type] = (), **kwargs: Any
