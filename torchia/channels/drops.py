@@ -89,7 +89,8 @@ def sectors(network: Network) -> tuple[Tensor, Tensor]:
         ((site, way) for site in sites for way in ways),
         key=lambda sector: round(abs(sector[0] + sector[1] / 2), 6),
     )
-    return (radius * torch.tensor(nearest[: network.cells], dtype=torch.complex64)).unbind(-1)
+    chosen = radius * torch.tensor(nearest[: network.cells], dtype=torch.complex64)
+    return chosen[:, 0], chosen[:, 1]
 
 
 def _newcomers(

@@ -64,7 +64,7 @@ class TR38901(Scenario):
     _kept: InitVar[dict[Any, Drop] | None] = None
     _pool: InitVar[int | None] = None
 
-    def __post_init__(self, _kept: dict[Any, Drop] | None, _pool: int | None) -> None:  # type: ignore[override]
+    def __post_init__(self, _kept: dict[Any, Drop] | None, _pool: int | None) -> None:
         super().__post_init__()
         vars(self).update(_kept={} if _kept is None else _kept, _pool=_pool)
         checks.require_choice(self.model, MODELS, "model")
@@ -116,8 +116,8 @@ class TR38901(Scenario):
         spread = noise.sqrt()[:, None, ..., None, None]
         for old, now in zip(channel, channel[self.delay :], strict=False):
             estimate = kept * old + spread * white_noise(old.shape, generator, old)
-            truth, *rest = (x if band else x[:, 0] for x in (now.contiguous(), estimate, variance))
-            yield Draw(truth, CSI(*rest, self._noise_power, **known))
+            truth, h, error = (x if band else x[:, 0] for x in (now, estimate, variance))
+            yield Draw(truth.contiguous(), CSI(h, error, self._noise_power, **known))
 
     def _drops(self, count: int, slots: int, generator: torch.Generator) -> Drop:
         """Each has a seed of its own. A pool holds the first few seeds, which no other draw has."""

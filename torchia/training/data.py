@@ -131,7 +131,8 @@ class _Steps:
             # Accumulated batches share a step.
             last_step, repeat = step, repeat + 1 if step == last_step else 0
             place = (step, repeat)
-            if trainer and trainer.overfit_batches:  # The first few batches, over and over.
+            if trainer and trainer.overfit_batches:  # type: ignore[attr-defined]
+                # The first few batches, over and over.
                 seen = step * trainer.accumulate_grad_batches + repeat
                 place = (seen % int(trainer.num_training_batches), 0)
             yield data._batches(data._in_turn(place[0]), TRAINING, data.seed, rank, *place)

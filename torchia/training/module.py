@@ -229,8 +229,8 @@ class PipelineModule(lightning.LightningModule):
         self._reference_scores = {}
         if self.pipeline is not self._references.methods["learned"]:
             self._references = self._references.around(self.pipeline)
-        if self.trainer.overfit_batches:  # A share of validation's one batch would be none.
-            self.trainer.limit_val_batches = 1
+        if self.trainer.overfit_batches:  # type: ignore[attr-defined]
+            self.trainer.limit_val_batches = 1  # A share of its one batch would be none.
         # Processes share parameters of a fixed size. One alone waits for what a checkpoint holds.
         if self.trainer.world_size > 1 or stage != "fit":
             self.on_fit_start()
