@@ -91,7 +91,7 @@ class ClusterSolver:
             if mixture is not None:
                 target = target + _by_user(self.columns @ side_by_side(mixture), mixture)
             return self._solved(self.inside * target).to(self.dtype)
-        heard, free = mixture, 0
+        heard, free = mixture, self.factor.new_zeros(())
         if rest is not None:
             free = self._whitened(side_by_side(rest * self.inside).mH)
             own = _by_user(self.columns.mH @ free, rest)
