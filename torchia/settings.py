@@ -38,7 +38,7 @@ class Flags:
         rounds: Rounds or iterations; by default 7, and enough to converge for a comparison scheme.
         starts: Design from this many starts, and keep the best for each channel realisation.
         gap_db: A real stream's gap to capacity: 3.7 for 5G's 256-QAM table, 3.2 for 64-QAM.
-        max_stream_rate: The most bit/s/Hz that a stream carries: 6.44 and 5.0 for those tables.
+        max_stream_rate: The most bit/s/Hz that a stream carries: 7.15 and 5.48 for those tables.
         hardening: Design for the hardening bound, and score by it. The band's axis then holds the
             realisations of the fading, and the budget and the limits hold for the mean power.
         samples: Design one precoder for this many true channels, drawn from the estimate's error.

@@ -13,7 +13,7 @@ class RateModel:
     """What a real stream carries: min(log₂(1 + s/Γ), cap), with s its SINR after an MMSE combiner.
 
     A user's rate is then the sum over its streams. With no gap and no cap it stays Shannon's
-    log-det rate. 5G's 256-QAM table has 3.7 dB and 6.44, and its 64-QAM table 3.2 dB and 5.0.
+    log-det rate. 5G's 256-QAM table has 3.7 dB and 7.15, and its 64-QAM table 3.2 dB and 5.48.
 
     Attributes:
         gap_db: Γ, how far the modulation and the code stay from capacity.
