@@ -77,12 +77,12 @@ def covariance(bench: Bench) -> Iterator[Race]:
 
 def whole_slot(bench: Bench) -> Iterator[Row]:
     """From new pilots to the precoder, over the eight slots of a tracker's cycle."""
-    slots = [bench.placed(x) for x in band(speed_kmh=30, paths=12).trajectory(1, 25, seed=2026)]
+    slots = [bench.placed(x) for x in band(speed_kmh=30, paths=12).trajectory(1, 49, seed=2026)]
     past = torch.stack([draw.channel for draw in slots], 1)
     noise = torch.randn(past.shape, dtype=past.dtype, generator=torch.Generator().manual_seed(0))
     past += 0.1 * noise.to(bench.device)
     tracker, predictor = fuse(estimation.ChannelTracker()), fuse(estimation.LinearPredictor())
-    method, first, cycle = fuse(priced()), None, range(16, 24)
+    method, first, cycle = fuse(priced()), None, range(40, 48)
     for slot in range(cycle.start):
         first = tracker.observe(past[:, slot], 0.01, first, time=slot)
     csi = tracker.predict(first, cycle.start)
@@ -101,13 +101,13 @@ def whole_slot(bench: Bench) -> Iterator[Row]:
         last = Scheduler(method)(csi)
         return lambda: [*accumulate(known(), lambda x, new: scheduler(new, x), initial=last)][1:]
 
-    works = served(tracked, rounds=2), served(refitted, rounds=7)
+    works = served(tracked, rounds=3), served(refitted, rounds=7)
     rates = [statistics.mean(map(sum_rate, slots[cycle.start + 1 :], work())) for work in works]
     ours, theirs, tracking, design = bench.race(
         *works, lambda: deque(tracked(), 0), lambda: method(csi), per=len(cycle)
     )
     quality = "rate {:#.4g}, {:#.4g}".format(*rates)
     yield Row(
-        "a whole slot: tracker, 2 rounds", "`LinearPredictor`, 7 rounds", ours, theirs, quality
+        "a whole slot: tracker, 3 rounds", "`LinearPredictor`, 7 rounds", ours, theirs, quality
     )
     yield Row("of that, `ChannelTracker`", "a cold design", tracking, design * len(cycle), "")

@@ -54,6 +54,13 @@ def test_the_error_is_honest_at_and_between_soundings_and_below_a_linear_predict
     assert missed(csi.h, truth) < missed(LinearPredictor()(past, noise, band=True).h, truth)
 
 
+def test_it_is_no_worse_and_no_less_honest_after_a_long_run():
+    slots = 10_000 if SLOW else 200
+    h = moving(slots + 1, 6, 2, 4, doppler=0.01, paths=30, users=4).cfloat()
+    csi = TRACKER(noisy(h[:-1], 0.01), 0.01, band=True)
+    assert missed(csi.h, h[-1]) < min(0.006, 1.4 * stated(csi))
+
+
 def test_users_sound_at_their_own_times_and_periods():
     period, slots = torch.tensor([1, 2, 3, 4, 4, 1]), torch.arange(96)[:, None]
     times = 1e7 + slots + 0.3 * gaussian(96, 6).real.tanh()

@@ -15,7 +15,7 @@ from torchia.algebra import linalg
 BINS = 32
 REACH = BINS // 2
 """The bins' correlation repeats after twice this many periods, so older pilots are of no use."""
-GATE = (0.65, 1.17, 0.9, -0.88, 0.29, -0.53, -5.0, -2.15)
+GATE = (0.67, 1.16, 1.0, -0.92, 0.37, -0.6, -5.0, -2.2)
 """The weights of six kinds of evidence for signal, their bias, and the log of an error share."""
 
 
@@ -28,12 +28,12 @@ def periodogram(pilots: Tensor, times: Tensor, taper: Tensor) -> tuple[Tensor, T
 
 
 def denoised(
-    excess: Tensor, blur: Tensor, last: Tensor, samples: Tensor, gate: Tensor
+    excess: Tensor, blur: Tensor, samples: Tensor, gate: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The spectrum, its part that is sure to be signal, and the error that the rest leaves.
 
     ``excess`` is a periodogram less its noise, in units of that noise, and averaged over so many
-    ``samples``. ``last`` is the spectrum that was found before.
+    ``samples``.
     """
     delays, directions = excess.shape[-2:]
     cell = excess, 1 / samples
@@ -43,13 +43,13 @@ def denoised(
     # Unless it stands out, a cell shrinks toward its delay's spectrum times its direction's.
     first, second, own = _positive(*by_delay), _positive(*by_direction), excess.relu()
     prior = 2 * first * second / (first.mean(-2, keepdim=True) + second.mean(-1, keepdim=True))
-    doubt = 0.65 * prior**2 + (own * (own**2 / (own**2 + 270 / samples))) ** 2
+    doubt = 0.55 * prior**2 + (own * (own**2 / (own**2 + 800 / samples))) ** 2
     trust = doubt / (doubt + (1 + prior) ** 2 / samples)
     blurred = (prior + trust * (excess - prior)).relu() + 0.1
-    spectrum = _deblurred(blurred.flatten(-2), blur, last.flatten(-2)).view_as(excess)
+    spectrum = _deblurred(blurred.flatten(-2), blur).view_as(excess)
 
     # A logistic gate mutes the bins that are more likely to be noise.
-    evidence = [_positive(x * v.rsqrt(), 2.8).log() for x, v in (cell, by_delay, by_direction)]
+    evidence = [_positive(x * v.rsqrt(), 3.8).log() for x, v in (cell, by_delay, by_direction)]
     evidence += [(spectrum + 1e-8).log(), blurred.log1p(), samples.log()]
     *weights, bias, share = gate[..., None, None, None].unbind(-4)
     odds = sum((weight * x for weight, x in zip(weights, evidence, strict=True)), bias)
@@ -83,14 +83,17 @@ def wiener(spectrum: Tensor, ages: Tensor, noise: Tensor) -> tuple[Tensor, Tenso
     return taps[..., :-1, :].unflatten(-1, shape), error.unflatten(-1, shape)
 
 
-def _deblurred(blurred: Tensor, blur: Tensor, last: Tensor) -> Tensor:
-    """Multiplicative steps toward the likeliest S with blur·S = ``blurred``, from the last S."""
-    spectrum = (last + 1e-12) ** 1.14 + 5e-4 * blurred  # The power sharpens lines.
+def _deblurred(blurred: Tensor, blur: Tensor) -> Tensor:
+    """Long multiplicative steps toward the likeliest S with blur·S = ``blurred``.
+
+    They start afresh each time: from the last result they would in the end leave only lines.
+    """
+    spectrum = blurred**3
     spectrum = spectrum * (blurred / (blur @ spectrum + 1e-10))
-    for _ in range(3):
+    for _ in range(4):
         inverse = (blur @ spectrum + 1).reciprocal()
         wanted = blur.mT @ ((blurred + 1) * inverse * inverse)
-        spectrum = spectrum * (wanted / (blur.mT @ inverse + 1e-15))
+        spectrum = spectrum * ((wanted + 1e-15) / (blur.mT @ inverse + 1e-15)) ** 1.8
     return spectrum
 
 

@@ -110,11 +110,8 @@ def renewed(
     samples = state.pilots[0].shape[-2] * weight.clamp(min=1)
     noise = _noise(power, stated, samples, basis.shape[-2])
     unit = torch.threshold(noise, torch.finfo(noise.dtype).tiny, 1.0)[..., None, None, None]
-    last = old.spectrum * (old.noise[..., None, None, None] / unit)
     gate = gate.to(noise).expand(*noise.shape, -1)
-    spectra = run(
-        doppler.denoised, keep.shape, power / unit - 1, blur, last, samples.view_as(unit), gate
-    )
+    spectra = run(doppler.denoised, keep.shape, power / unit - 1, blur, samples.view_as(unit), gate)
     means = newest, period.to(ages), weight, spatial, basis, power, blur, stated, noise
     latest = tuple(x[..., :rank].contiguous() for x in turned[-len(state.turned) :])
     return state.replace(turned=latest, statistics=Statistics(*means, *spectra))
