@@ -24,6 +24,7 @@ TABLE = {
     "learned": pipelines.learned_against_rivals,
     "band": scale.growing_band,
     "cell_free": scale.cell_free,
+    "draws": scale.drawn_errors,
     "parts": slots.whole_slot,
     "process": scale.new_process,
     "eager": pipelines.against_eager,

@@ -5,14 +5,16 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 from benchmarks import slots
 from benchmarks.timing import Bench, Row
-from torchia import CSI, Pipeline, fuse
-from torchia.channels import CellFree
+from torchia import CSI, Design, Method, Pipeline, SampleAverage, fuse, metrics
+from torchia.baselines import WMMSE
+from torchia.channels import CellFree, Hexagonal
 from torchia.network import blocks
 from torchia.problem import AntennaLimit
 
@@ -43,6 +45,28 @@ def growing_band(bench: Bench) -> Iterator[Row]:
         memory = "peak memory {:,.0f} MB, {:,.0f} MB".format(*peaks)
     work = f"{wide.subbands} subbands, error covariance"
     yield Row(work, f"{band.subbands} subbands, ten times", ours, 10 * theirs, memory)
+
+
+def _on_draws(samples: int, method: Method | None = None) -> SampleAverage:
+    return fuse(SampleAverage(method or Pipeline.priced(objective="rate"), samples))
+
+
+def drawn_errors(bench: Bench) -> Iterator[Row]:
+    """WMMSE gets the same draws, and the fewest iterations that come within 0.1% on fresh ones."""
+    csi, fast = bench.draw(64, Hexagonal(error=0.05)).csi, _on_draws(64)
+    truths, noise = csi.sample(100, 0), csi.noise_power[:, None]
+
+    def rate(design: Design) -> float:
+        return float(metrics.rate(truths, design.precoder[:, None], noise).sum(-1).mean())
+
+    wmmse, ours = partial(WMMSE, objective="rate", start="mmse"), rate(fast(csi))
+    curve = [*map(rate, SampleAverage(wmmse(rounds=40)).history(csi))]
+    count = next((n for n, x in enumerate(curve, 1) if x >= 0.999 * ours), len(curve))
+    rival, many = _on_draws(64, wmmse(rounds=count)), _on_draws(640)
+    times = bench.race(lambda: fast(csi), lambda: rival(csi), lambda: many(csi), per=len(csi.h))
+    quality = f"rate {ours:#.4g}, {curve[count - 1]:#.4g}"
+    yield Row("`SampleAverage`, 64 draws", f"WMMSE, {count} iterations", *times[:2], quality)
+    yield Row("`SampleAverage`, 640 draws", "64 draws, ten times", times[2], 10 * times[0], "")
 
 
 def _cell_free(bench: Bench, points: int) -> tuple[Pipeline, CSI]:

@@ -138,8 +138,12 @@ def test_the_shipped_method_and_the_metrics_move_nothing_to_or_from_the_host(gpu
     assert not TRANSFERS
 
 
-def test_the_guards_draws_stay_on_the_device(gpu):
+@pytest.mark.parametrize("drawn", [False, True])
+def test_fixed_draws_stay_on_the_device(drawn, gpu):
     method = Pipeline.pretrained(rounds=1).to(gpu)
+    if drawn:
+        least = Pipeline.priced(rounds=1, objective="power", min_rate=1.0)
+        method = torchia.SampleAverage(least, 4, 0.25)
     csi = CSI(H, error_covariance=0.1 * torch.eye(H.shape[-1])).to(gpu)
     with torch.no_grad():
         method(csi)

@@ -56,22 +56,6 @@ def _eigh_2x2(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack(values, -1), vectors
 
 
-def root(matrix: Tensor) -> Tensor:
-    """The Hermitian square root of a semidefinite matrix, with finite derivatives at any rank."""
-    if matrix.shape[-1] == 1:
-        return matrix.masked_fill(matrix == 0, 1.0).sqrt() * (matrix != 0)
-    values, vectors = eigh(matrix)
-    roots = values.clamp(min=0).sqrt()
-    result = (vectors * roots[..., None, :]) @ vectors.mH
-    if not derivatives.is_tracked(matrix):
-        return result
-    # The root moves by the X with RX + XR + X² = dA. All moves are zero here.
-    sums = torch.maximum(roots[..., None] + roots[..., None, :], 1e-3 * roots[..., -1:, None])
-    change = vectors.mH @ (matrix - matrix.detach()) @ vectors
-    move = linalg.divide(change, sums)
-    return result + vectors @ linalg.divide(change - move @ move, sums) @ vectors.mH
-
-
 def dominant(matrix: Tensor, count: int, *, subspace: bool = False) -> Tensor:
     """The eigenvectors of the ``count`` largest eigenvalues, the largest first.
 

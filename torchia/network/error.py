@@ -4,8 +4,7 @@ A row e of Δ has E[eᴴe] = σ²I + C. C is kept in blocks, of which a whole ma
 ``[..., B, K, B]`` may broadcast.
 """
 
-import itertools
-from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -171,29 +170,28 @@ def scaled(csi: CSI, gain: Tensor) -> CSI:
 
 
 def draw(csi: CSI, generator: torch.Generator) -> Tensor:
-    """One true channel Ĥ + Δ."""
+    """One true channel Ĥ + Δ. The numbers of a stored sweep depend on this very root of C."""
 
     def white() -> Tensor:
-        like = csi.h
-        noise = torch.randn(
-            like.shape, dtype=like.dtype, generator=generator, device=generator.device
-        )
-        return noise.to(like.device)
+        source: dict[str, Any] = {"generator": generator, "device": generator.device}
+        return torch.randn(csi.h.shape, dtype=csi.h.dtype, **source).to(csi.h.device)
 
-    return _around(csi, white)
+    truth = csi.h + _sqrt(csi.error_variance) * white()
+    if is_white(csi):
+        return truth
+    values, vectors = eigen.eigh(_covariance(csi))
+    root = (vectors * values.clamp(min=0).sqrt()[..., None, :]) @ vectors.mH
+    return truth + _coloured(csi, white(), root)
 
 
 def draws(csi: CSI, count: int, source: int | torch.Generator) -> Tensor:
     """``count`` true channels after the batch axes. A seed gives each network the same draws."""
-    axes, seeds = len(csi.batch_shape), itertools.count()
-    each = csi[(*[slice(None)] * axes, None) if axes else None]
-
-    def white() -> Tensor:
-        if isinstance(source, int):
-            return white_noise((count, *csi.h.shape[axes:]), source + next(seeds), csi.h)
-        return white_noise((*csi.batch_shape, count, *csi.h.shape[axes:]), source, csi.h)
-
-    return _around(each, white)
+    axes, is_fixed = len(csi.batch_shape), isinstance(source, int)
+    shape = (*(() if is_fixed else csi.batch_shape), count, *csi.h.shape[axes:])
+    white = white_noise((1 if is_white(csi) else 2, *shape), source, csi.h)
+    csi = csi[(*[slice(None)] * axes, None) if axes else None]
+    truth = csi.h + _sqrt(csi.error_variance) * white[0]
+    return truth if is_white(csi) else truth + _coloured(csi, white[1], _root(_covariance(csi)))
 
 
 def as_draws(csi: CSI, samples: TensorLike) -> Tensor:
@@ -205,14 +203,23 @@ def as_draws(csi: CSI, samples: TensorLike) -> Tensor:
     return samples
 
 
-def _around(csi: CSI, white: Callable[[], Tensor]) -> Tensor:
-    truth = csi.h + eigen.root(csi.error_variance[..., None, None]) * white()
-    if is_white(csi):
-        return truth
-    root = eigen.root(_covariance(csi))
-    parts = white().unflatten(-1, root.shape[-3:-1])
-    coloured = torch.einsum("...nlm,...lmp->...nlp", parts, root).flatten(-2)
-    return truth + eigen.root(_gain(csi)[..., None, None]) * coloured
+def _coloured(csi: CSI, white: Tensor, root: Tensor) -> Tensor:
+    parts = white.unflatten(-1, root.shape[-3:-1])
+    return _sqrt(_gain(csi)) * torch.einsum("...nlm,...lmp->...nlp", parts, root).flatten(-2)
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """R with RᴴR = C. Unlike eigenvectors, a Cholesky factor needs no read from the device."""
+    size = linalg.trace(covariance)
+    unit = covariance / size.masked_fill(size == 0, 1.0)[..., None, None]
+    failed = torch.linalg.cholesky_ex(linalg.add_identity(unit.detach(), 10 * LOADING)).info != 0
+    loading = torch.full_like(size, 10 * LOADING).masked_fill(failed, 2 * blocks.ROUNDING)
+    return torch.linalg.cholesky_ex(linalg.add_identity(unit, loading)).L.mH * _sqrt(size)
+
+
+def _sqrt(variance: Tensor) -> Tensor:
+    """``[..., 1, 1]``, with a finite gradient at zero, and no floor under physical units."""
+    return (variance.masked_fill(variance == 0, 1.0).sqrt() * (variance != 0))[..., None, None]
 
 
 def _covariance(csi: CSI) -> Tensor:
