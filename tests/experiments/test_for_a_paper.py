@@ -39,6 +39,8 @@ def test_a_method_keeps_its_colour_and_no_curve_hides(drawn):
     assert wmmse.get_linestyle() != again.get_linestyle()
     other = drawn(["wmmse", "priced"], rate=[low, high])
     assert [x.get_color() for x in other] == [wmmse.get_color(), priced.get_color()]
+    study = drawn([Contender("priced", f"{n}") for n in range(6)], rate=[low] * 6)
+    assert study[0].get_color() == priced.get_color() and len({x.get_color() for x in study}) == 6
 
 
 def test_quality_is_plotted_against_time(drawn):

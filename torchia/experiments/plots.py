@@ -38,8 +38,8 @@ COLOURS = {
     "max_sinr": "#44AA99",
     "min_mse": "#DDCC77",
 }
-OWN_COLOURS = ("#AA4499", "#EE3377", "#117733", "#6699CC", "#663333")
-VARIANTS = (("-", 0.0), ("--", 0.35), ("-.", -0.45), (":", 0.0), ("-", 0.55), ("--", -0.7))
+SPARE_COLOURS = ("#EE3377", "#117733", "#7B2FBE", "#B8860B", "#663333")
+VARIANTS = (("-", 0.0), ("--", 0.35), ("-.", -0.45))
 """The dashes of a method's curves, and how far its colour moves towards white or black."""
 MARKERS = "os^vDp<>h"
 SHADE: Any = {"alpha": 0.18, "linewidth": 0}
@@ -151,12 +151,19 @@ def _save(figure: Figure, sweep: Sweep, across: int, path: Path) -> None:
 
 
 def _styles(sweep: Sweep) -> list[dict[str, Any]]:
-    """A method has one colour in every sweep. Its further curves get shades of it, and dashes."""
-    styles, methods = [], [x.method for x in sweep.contenders]
-    own = (name for name in dict.fromkeys(methods) if name not in COLOURS)
-    colours = COLOURS | dict(zip(own, itertools.cycle(OWN_COLOURS)))
+    """A method has one colour in every sweep, and shades of it for two further curves.
+
+    More curves than that are a study of its variants, which shades could not tell apart.
+    """
+    styles, named = [], [x.method for x in sweep.contenders]
+    methods = [
+        f"curve {index}" if named.count(x) > len(VARIANTS) and x in named[:index] else x
+        for index, x in enumerate(named)
+    ]
+    others = (name for name in dict.fromkeys(methods) if name not in COLOURS)
+    colours = COLOURS | dict(zip(others, itertools.cycle(SPARE_COLOURS)))
     for index, method in enumerate(methods):
-        dashes, shade = VARIANTS[methods[:index].count(method) % len(VARIANTS)]
+        dashes, shade = VARIANTS[methods[:index].count(method)]
         colour = (1 - abs(shade)) * np.array(to_rgb(colours[method])) + max(shade, 0)
         marker = MARKERS[index % len(MARKERS)]
         styles.append({"color": tuple(colour), "linestyle": dashes, "marker": marker})
