@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks import counts
 from benchmarks.timing import Bench, Row, seconds
-from torchia import Pipeline, fuse, metrics
+from torchia import CSI, Pipeline, fuse, metrics, pure
 from torchia.channels import Draw, Hexagonal
 from torchia.experiments import Sweep
 from torchia.experiments.trials import Trials
@@ -37,6 +37,16 @@ class Routes(NamedTuple):
         eager, host, *graph = map(seconds, self.times)
         cells = [self.work, f"{self.entries:,}", f"{self.calls:,}", eager, *(graph or [""]), host]
         return f"| {' | '.join(cells)} |"
+
+
+@pure
+class _Scored(torch.nn.Module):
+    def __init__(self, method: Pipeline) -> None:
+        super().__init__()
+        self.method = method
+
+    def forward(self, channel: Tensor, csi: CSI) -> Tensor:
+        return metrics.rate(channel, self.method(csi).precoder, csi.noise_power)
 
 
 @torch.enable_grad()
@@ -68,8 +78,11 @@ def losses(bench: Bench) -> Iterator[Row]:
     of_precoder = [partial(x, draw.channel, noise_power=draw.csi.noise_power) for x in rates]
     ours, theirs = bench.race(*(partial(_with_backward, x, precoder) for x in of_precoder))
     yield Row(f"`metrics.rate` and backward, a batch of {BATCH}", "not fused", ours, theirs, "")
-    fast = fuse(pipeline)
-    ours, theirs = bench.race(*(partial(_step, draw, fast, x) for x in rates))
+    whole, inputs = fuse(_Scored(pipeline)), [*pipeline.parameters()]
+    ours, theirs = bench.race(
+        torch.enable_grad()(lambda: torch.autograd.grad(whole(*draw).mean(), inputs)),
+        partial(_step, draw, fuse(pipeline), metrics.rate),
+    )
     work = f"design, rate and backward, a batch of {BATCH}"
     yield Row(work, "only the design fused", ours, theirs, "")
 

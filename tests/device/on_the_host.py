@@ -6,9 +6,9 @@ import pytest
 import torch
 from device import simulated_gpu
 from device.simulated_gpu import TRANSFERS, assert_agree
-from helpers import gaussian
+from helpers import SLOW, gaussian
 
-from torchia import CSI, Pipeline, Scheduler, baselines, fuse, metrics
+from torchia import CSI, Pipeline, Scheduler, baselines, fuse, metrics, pure
 from torchia.fusion import fused
 
 pytestmark = [pytest.mark.usefixtures("quick_builds"), pytest.mark.filterwarnings("error")]
@@ -28,9 +28,19 @@ def launches(monkeypatch):
     return seen
 
 
+@pure
+class Scaled(baselines.MRT):
+    def __init__(self):
+        super().__init__()
+        self.share = torch.nn.Parameter(torch.tensor(0.5))
+
+    def finish(self, csi, design, **observed):
+        return design.replace(power=self.share * design.power)
+
+
 def test_a_call_and_its_backward_pass_take_one_copy_each_way(gpu, launches):
     def work(device):
-        method = Pipeline.priced(rounds=1, learn=True).double().to(device)
+        method = (Pipeline.priced(rounds=1, learn=True) if SLOW else Scaled()).double().to(device)
         h = H.conj().resolve_conj().to(device).requires_grad_()
         csi, inputs = CSI(h.conj(), 0.05), [h, *method.parameters()]
         TRANSFERS.clear(), launches.clear()

@@ -6,7 +6,7 @@ import math
 
 import pytest
 import torch
-from helpers import gaussian
+from helpers import SLOW, gaussian
 from torch import nn
 from torch.nn import functional
 
@@ -42,11 +42,11 @@ def seeded(build):
 def test_a_metric_with_a_shared_tensor_and_settings(compiled):
     fast, noise = fuse(metrics.rate), torch.tensor([[0.1, 0.2], [0.3, 0.4]], dtype=torch.double)
     assert_agree(fast, metrics.rate, H, W, noise)
-    for cap in (0.5, 1.0):
+    for cap in (0.5, 1.0)[: 1 + SLOW]:
         model = RateModel(max_stream_rate=cap)
         found = fuse(functools.partial(metrics.rate, rate_model=model))(H, W, 0.1)
         torch.testing.assert_close(found, metrics.rate(H, W, 0.1, rate_model=model))
-    assert compiled["run"] == 4
+    assert compiled["run"] == 3 + SLOW
     assert fast(H[:0], W[:0], noise).shape == (0, 2, 2)
 
 
@@ -69,7 +69,10 @@ def factorisations(a, b):
     factor, linalg = torch.linalg.cholesky(a @ a.mH), torch.linalg
     solved = linalg.solve(a, b), linalg.solve(a, b[..., 0]), linalg.solve(a, b.mT, left=False)
     inverses = linalg.inv(a), torch.cholesky_solve(b, factor)
-    return *solved, *inverses, *linalg.slogdet(a), *linalg.qr(a), *linalg.qr(b), *linalg.qr(b.mT)
+    if not (a.is_complex() or SLOW):  # Only these treat real matrices differently.
+        return *linalg.slogdet(a), *linalg.qr(a[..., :2] + 0 * b)
+    shapes = (*linalg.qr(a), *linalg.qr(b.mT)) if SLOW else ()
+    return *solved, *inverses, *linalg.slogdet(a), *linalg.qr(b), *shapes
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -106,6 +106,7 @@ STEPS = [
     alike(lambda x, y: solved(x, y, upper=False)),
     alike(lambda x, y: solved(x, y, upper=True, left=False)),
     lambda x, y: functional.softshrink(x.real, 0.3) + functional.hardtanh(y.real),
+    lambda x, y: x.var(-1, keepdim=True) + y.std(1, False, True) + x.prod(-2, keepdim=True),
     overwritten,
 ]
 SEEDS = range(int(os.environ.get("TORCHIA_PROGRAMS", 3)))

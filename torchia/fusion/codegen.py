@@ -73,6 +73,11 @@ def generate(program: Program, registers: int, lanes: int) -> Code:
     lines: list[str] = []
     schedule, exchange = [], 0
     for loop in program.loops:
+        source, target = loop.value, loop.targets[0]
+        if isinstance(source, Access) and not loop.reduction:
+            here, there = ((placement.places[a.buffer], *a[1:]) for a in (source, target))
+            if here == there:
+                continue  # A copy onto itself.
         operands = {access: number for number, access in enumerate(dict.fromkeys(loop.accesses))}
         pattern = loop.map_accesses(lambda a, n=operands: Access(n[a], 0, *a[2:]))  # type: ignore[misc]
         uniform = tuple(placement.places[a.buffer][0] >= Space.UNIFORM for a in operands)

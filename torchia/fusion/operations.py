@@ -124,6 +124,11 @@ def _logic(name: str, recorder: Recorder, out: Tensor, *operands: Any) -> None:
 
 
 def _add(recorder: Recorder, out: Tensor, a: Any, b: Any, alpha: Any = 1) -> None:
+    for whole, sparse in ((a, b), (b, a)) if alpha == 1 else ():
+        if found := recorder.nonzero_part(sparse, out):  # Gradients of slices add up in place.
+            recorder.assign(out, whole)
+            recorder.assign(found[0], Op.ADD(*found))
+            return
     recorder.assign(out, (Op.MAX if out.dtype == torch.bool else Op.ADD)(a, Op.MUL(b, alpha)))
 
 
@@ -238,8 +243,7 @@ def _flip(recorder: Recorder, out: Tensor, x: Tensor, dims: Sequence[int]) -> No
 
 def _embed(view: Any, recorder: Recorder, out: Tensor, x: Tensor, _: Any, *where: Any) -> None:
     """The backward pass of a view: zeros, with the gradient in the viewed place."""
-    recorder.assign(out, 0)
-    recorder.assign(view(out, *where), x)
+    recorder.embed(out, view(out, *where), x)
 
 
 def _diag_embed(

@@ -37,6 +37,7 @@ class Recorder:
         self.guards_cholesky = False
         self._buffers: dict[Hashable, int] = {}
         self._constants: dict[bytes, int] = {}
+        self._embedded: dict[Hashable, tuple[Any, Tensor]] = {}
         self._scalar = np.float32 if dtype == torch.float32 else np.float64
 
     def varies(self, tensor: Tensor) -> bool:
@@ -60,6 +61,7 @@ class Recorder:
 
     def make_writable(self, tensor: Tensor) -> None:
         """Let a constant be overwritten, by first copying it into a buffer of its own."""
+        self._embedded.clear()
         if self._buffers.get(storage_key(tensor)) in (*self.program.shared, *self.program.inputs):
             raise Unsupported("it changes an input or a buffer in place")
         if not self.varies(tensor):
@@ -98,6 +100,21 @@ class Recorder:
     def assign(self, target: Tensor, operand: Operand) -> None:
         """target = operand, entry by entry."""
         self.reduce(target, operand, target.shape, None)
+
+    def embed(self, target: Tensor, part: Tensor, values: Tensor) -> None:
+        """Zeros, but for the ``values`` in a part of the target."""
+        self.assign(target, 0)
+        self.assign(part, values)
+        place = part.shape, part.stride(), part.storage_offset()
+        self._embedded[storage_key(target)] = place, values
+
+    def nonzero_part(self, x: Any, like: Tensor) -> tuple[Tensor, Tensor] | None:
+        """If ``x`` was embedded and is laid out as ``like`` is: that one's part, and the values."""
+        found = self._embedded.get(storage_key(x)) if isinstance(x, Tensor) else None
+        if found is None or x.dtype != found[1].dtype or x.is_conj() or x.is_neg():
+            return None
+        forms = ((t.shape, t.stride(), t.dtype, t.untyped_storage().nbytes()) for t in (x, like))
+        return (like.as_strided(*found[0]), found[1]) if len({*forms}) == 1 else None
 
     def reduce(self, target: Tensor, operand: Operand, shape: Sequence[int], op: Op | None) -> None:
         """Combine the operand by ``op`` over the axes of ``shape`` where ``target`` has size 1."""
