@@ -42,6 +42,7 @@ def water_fill(
         >>> water_fill(torch.tensor([1.0, 0.5, 0.1]), torch.zeros(3), torch.tensor(2.0))
         (tensor([1.5000, 0.5000, 0.0000]), tensor(0.4000))
     """
+    # A stream's water level is w/(c + ν), and its ground 1/g + p. It is wet above its ground.
     budget, count = budget[..., None], gain.shape[-1]
     dead = gain * budget <= WEAKEST_SNR
     weight = (torch.ones_like(gain) if weight is None else weight).masked_fill(dead, 0.0)

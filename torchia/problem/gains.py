@@ -31,7 +31,7 @@ class Gains(NamedTuple):
         return self.own.reshape(power.shape) / self.disturbance(power)
 
     def at(self, power: Tensor) -> tuple[Tensor, Tensor]:
-        """`per_watt`, and each stream's price ω in the same shape.
+        """`per_watt`, and each stream's price ω for a worth of w = 1, in the same shape.
 
         The price ω = s·R′(s)/z is the rate that a stream of SINR s loses to a unit of interference.
         """

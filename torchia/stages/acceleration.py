@@ -9,7 +9,7 @@ from torchia.network.csi import CSI
 from torchia.network.records import Design
 
 INERTIA_DECAY = 50.0
-"""A vector that has just moved by 1/√CAUTION gets 1/e of its inertia."""
+"""A vector that has just moved by 1/√INERTIA_DECAY gets 1/e of its inertia."""
 
 
 def extrapolate(new: Tensor, old: Tensor, inertia: float, momentum: Tensor | None) -> Tensor:

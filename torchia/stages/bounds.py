@@ -28,7 +28,7 @@ class Floors(NamedTuple):
 
 
 def floors(
-    cells: Cells, design: Design, gain: Tensor, sure_gain: Tensor, use: PowerStep
+    cells: Cells, design: Design, gain: Tensor, sure_gain: Tensor, terms: PowerStep
 ) -> tuple[Design, Floors]:
     """The powers of the SLNR target, and the cheapest that meet the minimum rates at ``sure_gain``.
 
@@ -36,9 +36,12 @@ def floors(
     """
     state, budget = cells.state, cells.state.budget
     if state.min_rate is None:
-        return design, Floors(state.floor, use.worth, None)
-    nu, multipliers = _earnings(cells, design, gain, use.cost), minimum_rates.multipliers_of(design)
-    cost, gain = use.cost + nu[..., None, None] * cells.usage, sure_gain
+        return design, Floors(state.floor, terms.worth, None)
+    nu, multipliers = (
+        _earnings(cells, design, gain, terms.cost),
+        minimum_rates.multipliers_of(design),
+    )
+    cost, gain = terms.cost + nu[..., None, None] * cells.usage, sure_gain
     if state.antenna_cost is not None:  # The result is scaled down into its limits.
         gain = gain / limits.overload(design)
     wanted = minimum_rates.wanted(design) * nats_per_bit(cells.csi)
@@ -48,7 +51,7 @@ def floors(
     most = budget[..., None, None]
     floor = floor * linalg.divide(most, cells.csi.band_sum(floor * cells.usage).maximum(most))
     base = linalg.divide(multipliers.base, multipliers.base + multipliers.extra)
-    worth = use.worth * base[..., None]
+    worth = terms.worth * base[..., None]
     sinr = (linalg.divide(worth * gain, cost) - 1).clamp(0, cells.curve.top or None)
     demand = linalg.divide(cells.used(torch.maximum(floor, linalg.divide(sinr, gain))), budget)
     floor = floor * linalg.divide(budget, cells.used(floor).maximum(budget))[..., None, None]

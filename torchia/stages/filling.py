@@ -12,7 +12,7 @@ from torchia.steps.powers import PowerStep
 
 
 def fill(
-    cells: Cells, design: Design, gain: Tensor, sure_gain: Tensor, use: PowerStep, *, linear: bool
+    cells: Cells, design: Design, gain: Tensor, sure_gain: Tensor, terms: PowerStep, *, linear: bool
 ) -> tuple[Design, Tensor]:
     """Move part of the way to P = max(p, w/(c + ν) − z/g). Also returns ν, ``[..., B]``.
 
@@ -20,9 +20,9 @@ def fill(
     rates, or else w depends on them.
     """
     state, own_gain = cells.state, gain
-    design, floor = bounds.floors(cells, design, gain, sure_gain, use)
+    design, floor = bounds.floors(cells, design, gain, sure_gain, terms)
     gain = cells.group_gain(gain, design.power)
-    cost, worth = cells.shared(use.cost), cells.shared(floor.worth)
+    cost, worth = cells.shared(terms.cost), cells.shared(floor.worth)
     ceiling = bounds.ceiling_at_cap(cells, design, own_gain, gain, cost, worth)
     if not linear:
         gain, worth = _more_curved(cells.csi, gain, worth, design.power)
@@ -30,16 +30,18 @@ def fill(
     filled, nu = cells.water_fill(gain, cost, worth, floor.power, ceiling)
     nu = nu if floor.nu is None else floor.nu
 
-    power = torch.lerp(filled, design.power, use.damping)
+    power = torch.lerp(filled, design.power, terms.damping)
     if ceiling is not None:
         power = torch.minimum(power, torch.maximum(ceiling, filled))
         nu = saturation.least_price(cells.csi, design, nu)
-        design = saturation.updated(design, own_gain, use.cost + nu[..., None, None] * cells.usage)
+        design = saturation.updated(
+            design, own_gain, terms.cost + nu[..., None, None] * cells.usage
+        )
     if state.min_rate is not None or state.antenna_cost is not None or cells.curve.cap:
         design = with_state(design, budget_price=nu)
     design = design.replace(power=power)
     # Old powers may overshoot too, on beams whose usage has changed.
-    overshoots = use.may_overshoot or state.antenna_cost is not None
+    overshoots = terms.may_overshoot or state.antenna_cost is not None
     return cells.fit(design) if overshoots else design, nu
 
 

@@ -101,18 +101,19 @@ class SLNRBeamformer(Stage):
         steps = beams.in_round(self, state_of(design))
         for solve in range(steps.solves):
             design = with_state(design, price=None) if solve else design
-            design, mmse, price = interference_prices(csi, design)
-            plain = beams.BeamStep(price, present_power_price(csi, design, price))
-            use = steps.beam(csi, design, solve, mmse, plain)
-            combiner = mmse
+            design, mmse, price = interference_prices(csi, design)  # u and ω.
+            terms = beams.BeamStep(price, present_power_price(csi, design, price))  # ρQ + ν.
+            # Learned steps scale these terms; analytic ones leave them.
+            terms = steps.beam(csi, design, solve, mmse, terms)
+            combiner, prices = mmse, (terms.price, terms.power_price)
             if (last := design.recall(_Heard)) is not None:
-                combiner = extrapolate(mmse, last.combiner, steps.inertia, use.combiner_momentum)
-            inner = priced_beams(csi, design, combiner, use.price, use.power_price, design.outer)
+                combiner = extrapolate(mmse, last.combiner, steps.inertia, terms.combiner_momentum)
+            inner = priced_beams(csi, design, combiner, *prices, design.outer)
             old = linalg.normalize(design.inner) if fading.is_fading(csi) else design.inner
-            inner = extrapolate(inner, old, steps.inertia, use.beam_momentum)
+            inner = extrapolate(inner, old, steps.inertia, terms.beam_momentum)
             design = design.replace(inner=cap_gradient(inner) if steps.solves > 1 else inner)
             if fading.is_fading(csi):
-                design = with_long_term_lengths(csi, design, combiner, use.price, use.power_price)
+                design = with_long_term_lengths(csi, design, combiner, *prices)
             design = design.remember(_Heard(mmse)) if steps.moves_combiners else design
         return design
 

@@ -136,7 +136,8 @@ class GrassmannTracker(Stage):
         tracked = design.recall(_Tracked)
         last = design.outer if tracked is None else tracked.basis
         phi = self._phi(csi, design)
-        basis = self._descend(phi, sub.power_step(-phi, last) if self.beams else last, design)
+        basis = sub.power_step(-phi, last) if self.beams else last  # F ← orth(−ΦF).
+        basis = self._descend(phi, basis, design)  # Conjugate gradients on tr(FᴴΦF).
         if self.gate is not None:
             design, moves = gated(csi, design, phi, self.gate, adaptive=self.adaptive_gate)
             basis = torch.where(moves[..., None, None], basis, last)

@@ -125,27 +125,35 @@ class EEPowerAllocator(Stage):
         paid = gains if self.cooperative else _within_cells(gains, design)
         if objective.equalises:
             design = balance(csi, design, gains, paid, cooperative=self.cooperative)
-            return forget(design if state.floor is None else cells.fit(design), GivenPrices)
-        if minimum_rates.is_power_only(design):
+        elif minimum_rates.is_power_only(design):
             _, price = self._appraise(csi, design, gains.per_watt(design.power))
             design = least_power(cells, design, gains, paid, price)
-            return forget(design if state.floor is None else cells.fit(design), GivenPrices)
-        if isinstance(objective, MinPower) and state.min_rate is None:
+        elif isinstance(objective, MinPower) and state.min_rate is None:
             raise ValueError(NOTHING_TO_SEND)
-        design = design if state.floor is None else cells.fit(design)
+        else:
+            design = design if state.floor is None else cells.fit(design)
+            return forget(self._water_filled(cells, design, gains, sure_gains, paid), GivenPrices)
+        return forget(design if state.floor is None else cells.fit(design), GivenPrices)
 
-        steps = powers.in_round(self, state)
+    def _water_filled(
+        self, cells: Cells, design: Design, gains: Gains, sure_gains: Gains | None, paid: Gains
+    ) -> Design:
+        """Steps towards P = max(p, w/(Σ ω·x + ρQ + ν) − z/g), whose x are in ``paid``."""
+        csi, state, steps = cells.csi, cells.state, powers.in_round(self, cells.state)
+        objective = as_objective(self.objective, self.power_model)
         for step in range(max(self.steps, 0 if state.min_rate is None else MINIMUM_RATE_STEPS)):
             gain, price = gains.at(design.power)  # g/z, and s/((1 + s)·z).
             design, power_price = self._appraise(csi, design, gain)  # w and ρQ.
             worth = worth_of(state_of(design))[..., None] * state.served
             price = as_given(design, saturation.stream_worth(design) * price)  # ω.
-            use = powers.PowerStep(worth, paid.interference_cost(price), power_price, self.damping)
-            use = steps.fill(csi, design, step, gains, use) if step < self.steps else use
+            cost = paid.interference_cost(price)  # Σ ω·x.
+            terms = powers.PowerStep(worth, cost, power_price, self.damping)
+            if step < self.steps:  # Learned steps scale these terms; analytic ones leave them.
+                terms = steps.fill(csi, design, step, gains, terms)
             sure_gain = gain if sure_gains is None else sure_gains.per_watt(design.power)
-            design, nu = fill(cells, design, gain, sure_gain, use, linear=objective.linear)
-        design, nu = self._smoothed(forget(design, GivenPrices), nu, state, objective)
-        return with_state(design, power_price=use.power_price + nu)
+            design, nu = fill(cells, design, gain, sure_gain, terms, linear=objective.linear)
+        design, nu = self._smoothed(design, nu, state, objective)
+        return with_state(design, power_price=terms.power_price + nu)
 
     def _smoothed(
         self, design: Design, nu: Tensor, before: State, objective: Objective

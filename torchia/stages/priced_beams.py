@@ -61,7 +61,7 @@ def priced_beams(
     """
     groups = Groups(csi, state_of(design).group_size)
     heard, user_price = links.heard_channels(csi.h, combiner), price.sum(-1, keepdim=True)
-    loading = error.load(csi, user_price) + power_price
+    loading = error.load(csi, user_price) + power_price  # Σ ωσ² + ρQ + ν.
     loading, power_price = groups.mean(loading), groups.mean(power_price.expand_as(loading))
     outer = None if outer is None else for_subbands(outer, design)
     system = System(
@@ -85,7 +85,7 @@ def priced_beams(
 
 
 def _by_ridge(system: System, price: Tensor) -> Tensor:
-    """With a diagonal loading alone, the solve is a ridge regression, in S or in M dimensions."""
+    """(Σ ω·hᴴh + loading·I)⁻¹hᴴ is a ridge regression, solved in S or in M dimensions."""
     groups, pull, extra = system.groups, system.pull, system.antenna_loading
     pick = links.own_streams if pull is None else partial(_pulled_rows, groups, pull)
     scale = None if extra is None else (1 + extra).rsqrt()

@@ -21,7 +21,7 @@ from torchia.steps.offsets import Offset
 class MMSEReceiver(Stage):
     """The MMSE combiners U, ``[..., B, K, N, d]``, computed from the estimate.
 
-    Each is u ∝ J⁻¹Ĥw, where J is the covariance of the other streams, the noise and the estimation
+    Each is u ∝ J⁻¹Ĥv, where J is the covariance of the other streams, the noise and the estimation
     error. The stage also sets each stream's price of interference for the next round.
 
     One call gives the best combiners for the beams that it is given, and changes no power.
