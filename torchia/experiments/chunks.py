@@ -21,7 +21,8 @@ from torchia.experiments.options import (
 )
 from torchia.files.layout import Channels
 from torchia.network import error
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.scheduler import Averages, with_averages
 from torchia.seeding import generator_for
 

@@ -16,7 +16,8 @@ from torchia.methods.calls import Call, unwrapped
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network import error, fading, links
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.problem import EnergyEfficiency, Objective, RateModel, SumRate
 from torchia.problem.minimum_rates import TOLERANCE
 from torchia.problem.objectives import as_objective

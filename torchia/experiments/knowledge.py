@@ -16,7 +16,8 @@ from torchia.experiments.chunks import networks_at_once
 from torchia.files import descriptions, pipelines
 from torchia.files.layout import Channels
 from torchia.network import error
-from torchia.network.records import CSI, rebatch
+from torchia.network.csi import CSI
+from torchia.network.records import rebatch
 
 
 def chosen(own: nn.Module | None, shared: nn.Module | None, weights: Any) -> nn.Module | None:

@@ -18,7 +18,8 @@ from torchia.methods.calls import call, shown, takes, unwrapped, within_limits
 from torchia.methods.method import Method
 from torchia.metrics import PowerModel
 from torchia.network import fading
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.pipeline import Pipeline
 from torchia.problem import Limit, RateModel
 from torchia.sample_average import on_draws

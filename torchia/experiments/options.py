@@ -11,7 +11,7 @@ from torch import Tensor
 from torchia import checks, metrics, settings
 from torchia.channels.scenario import antenna_counts
 from torchia.metrics import PowerModel, dbm_to_watts
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 from torchia.problem import Limit, Objective
 from torchia.sample_average import SAMPLES
 

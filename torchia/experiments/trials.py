@@ -33,7 +33,7 @@ from torchia.experiments.tally import DISTRIBUTION, LEVELS
 from torchia.fusion.fused import fuse
 from torchia.methods.calls import takes
 from torchia.network import error
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 TIMINGS = 5
 OF_POWER = {"ee", "worst_case_ee", "objective"}

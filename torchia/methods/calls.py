@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.problem import Limit, SumRate
 from torchia.problem.limits import scaled_as_a_whole, within_clusters
 from torchia.problem.problem import Problem

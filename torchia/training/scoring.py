@@ -18,7 +18,8 @@ from torchia.fusion.vectorize import Vectorizer
 from torchia.methods import calls
 from torchia.methods.method import Method
 from torchia.network import error
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.problem import Limit, Objective, Performance, ProportionalFair
 from torchia.problem.draws import SMOOTH, quantile
 from torchia.problem.objectives import mean_one, value_of
