@@ -88,12 +88,12 @@ def _deblurred(blurred: Tensor, blur: Tensor) -> Tensor:
 
     They start afresh each time: from the last result they would in the end leave only lines.
     """
-    spectrum = blurred**3
+    spectrum = blurred**2
     spectrum = spectrum * (blurred / (blur @ spectrum + 1e-10))
     for _ in range(4):
         inverse = (blur @ spectrum + 1).reciprocal()
         wanted = blur.mT @ ((blurred + 1) * inverse * inverse)
-        spectrum = spectrum * ((wanted + 1e-15) / (blur.mT @ inverse + 1e-15)) ** 1.8
+        spectrum = spectrum * ((wanted + 1e-15) / (blur.mT @ inverse + 1e-15)) ** 1.5
     return spectrum
 
 
