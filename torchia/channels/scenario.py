@@ -2,10 +2,11 @@
 
 import abc
 import contextlib
+import copy
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -118,6 +119,8 @@ class Scenario(abc.ABC):
     error_covariance: bool = False
     paths: int | None = None
     dual_polarised: bool = False
+
+    _fused_mix = None
 
     def __init_subclass__(cls) -> None:
         if "__init__" in vars(cls):  # The dataclass decorator has not run yet.
@@ -235,11 +238,14 @@ class Scenario(abc.ABC):
             )
         links = (count, self.cells, self.users, self.cells * self.sites)
         gain, direction = (part.to(dtype.to_real()).expand(links) for part in geometry)
-        rays = None if self.angular_spread_deg is None else self._rays(direction)
+        ring = None if self.angular_spread_deg is None else self._ring(direction)
+        reuses_rays = self.subbands > 1 or self.paths or self.covariance or self.error_covariance
+        mix = None if ring is None or reuses_rays else self._fused_mix
+        rays = None if ring is None or mix else _array_response(*ring)
         if self.paths is not None:
             rays, amplitude, turn = self._paths(direction, self.paths, generator)
         rows, size = self._fading_shape
-        size = size if rays is None else rays.shape[-2]
+        size = self.paths or (size if ring is None else len(ring[0]))
         colour = self._frequency_root().to(dtype)
 
         def fading() -> Tensor:
@@ -247,6 +253,8 @@ class Scenario(abc.ABC):
             shape = (self.subbands, *links, rows, size)
             white = torch.randn(shape, dtype=dtype, generator=generator)
             white = torch.tensordot(colour, white, 1) if self.subbands > 1 else white
+            if mix and ring:
+                return by_antenna(mix(white[0], *ring)[None])
             return by_antenna(white if rays is None else white @ rays)
 
         def by_antenna(h: Tensor) -> Tensor:
@@ -269,6 +277,12 @@ class Scenario(abc.ABC):
                 estimate = (1 - epsilon) * past[0] + (epsilon * (1 - epsilon)) ** 0.5 * fading()
                 csi = CSI(self._by_station(fade * estimate), noise_power=self.noise_power, **known)
                 yield Draw(self._by_station(past[-1]), csi)
+
+    def _mixing_by(self, mix: Callable[..., Any]) -> "Scenario":
+        """A copy that draws the same channels through a compiled `mixed_rays`."""
+        twin = copy.copy(self)
+        vars(twin)["_fused_mix"] = mix
+        return twin
 
     def _missed_share(self, gain: Tensor) -> Tensor | float:
         return self.error
@@ -312,7 +326,7 @@ class Scenario(abc.ABC):
         sine = 2 * leaving - 1
         if self.angular_spread_deg is not None:
             sine = (direction[..., None] + math.radians(self.angular_spread_deg) * sine).sin()
-        rays = _array_response(paths**-0.5, math.pi * sine, antennas)
+        rays = _array_response(paths**-0.5, _turn(math.pi * sine), antennas)
         start = (*direction.shape, rows, paths)
         phase = torch.rand(start, dtype=direction.dtype, generator=generator)
         delay = -self.delay_spread_seconds * (-late[..., None, :]).log1p()
@@ -328,8 +342,8 @@ class Scenario(abc.ABC):
         values, vectors = torch.linalg.eigh(1 / (1 + 2j * math.pi * turns))
         return (vectors * values.clamp(min=0).sqrt()) @ vectors.mH
 
-    def _rays(self, direction: Tensor) -> Tensor:
-        """Array responses ``[..., rays, M]`` whose Gram matrix is the one-ring correlation.
+    def _ring(self, direction: Tensor) -> tuple[Tensor, Tensor, int]:
+        """The arguments of array responses whose Gram matrix is the one-ring correlation.
 
         They sit at the nodes of a Gauss-Legendre rule fine enough for the array's aperture.
         """
@@ -338,12 +352,21 @@ class Scenario(abc.ABC):
         rule = np.polynomial.legendre.leggauss(math.ceil(math.pi * antennas * spread / 2) + 8)
         nodes, weights = (torch.from_numpy(part).to(direction.dtype) for part in rule)
         phase = math.pi * (direction[..., None] + spread * nodes).sin()
-        return _array_response((weights / 2).sqrt(), phase, antennas)
+        return (weights / 2).sqrt(), _turn(phase), antennas
 
 
-def _array_response(amplitude: Tensor | float, phase: Tensor, antennas: int) -> Tensor:
-    """a·exp(jmφ) for each antenna m, on a last axis. Products cost a fifth of what sines do."""
-    step = torch.complex(phase.cos(), phase.sin())
+def mixed_rays(white: Tensor, amplitude: Tensor, step: Tensor, antennas: int) -> Tensor:
+    """Compiled, this never holds all links' responses, which are many times the channel's size."""
+    return white @ _array_response(amplitude, step, antennas)
+
+
+def _turn(phase: Tensor) -> Tensor:
+    """exp(jφ), many times faster than by the complex exponential."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def _array_response(amplitude: Tensor | float, step: Tensor, antennas: int) -> Tensor:
+    """amplitude·stepᵐ for each antenna m, on a last axis. Products cost a fifth of sines."""
     steps = [amplitude * torch.ones_like(step), *[step] * (antennas - 1)]
     return torch.stack([*itertools.accumulate(steps, torch.mul)], -2).mT
 

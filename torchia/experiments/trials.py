@@ -1,5 +1,6 @@
 """The work of a sweep, in pieces whose numbers do not depend on who computes them, or when."""
 
+import copy
 import functools
 import time
 import warnings
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import checks, settings
-from torchia.channels import Draw
+from torchia.channels.scenario import Draw, mixed_rays
 from torchia.experiments import knowledge, methods
 from torchia.experiments.chunks import networks_at_once
 from torchia.experiments.devices import choose_device, synchronize
@@ -63,6 +64,12 @@ class Trials:
     ) -> None:
         self.sweep = at_point(sweep, point)
         self.device = choose_device(sweep.device)
+        self.score: Any = true_rates
+        if sweep.fuse:
+            self.score = built.setdefault("score", fuse(true_rates))
+            mix = built.setdefault("mix", fuse(mixed_rays, batch_axes=4))  # A link in each lane.
+            self.sweep = copy.copy(self.sweep)
+            self.sweep.scenario = self.sweep.scenario._mixing_by(mix)
         used = {x.name: sweep.front_end_of(x) for x in sweep.contenders}
         self.front_ends = {name: x for name, x in used.items() if x is not None}
         everywhere = [
@@ -70,7 +77,6 @@ class Trials:
         ]
         self.source = Source(self.sweep, files, everywhere)
         self.weights = seated_weights(sweep.user_weights, self.source.user_index())
-        self.score: Any = built.setdefault("", fuse(true_rates) if sweep.fuse else true_rates)
         self.entrants = [self._enter(contender, point, built) for contender in sweep.contenders]
         if len({x.models.rate for x in self.entrants}) > 1:
             _warn_of_own("rate model", "gap_db or max_stream_rate")
