@@ -15,7 +15,7 @@ from torchia.algebra import linalg
 BINS = 32
 REACH = BINS // 2
 """The bins' correlation repeats after twice this many periods, so older pilots are of no use."""
-GATE = (0.67, 1.16, 1.0, -0.92, 0.37, -0.6, -5.0, -2.2)
+GATE = (0.67, 1.16, 1.0, -0.92, 0.37, -0.6, -5.0, -2.9)
 """The weights of six kinds of evidence for signal, their bias, and the log of an error share."""
 
 
@@ -88,12 +88,15 @@ def _deblurred(blurred: Tensor, blur: Tensor) -> Tensor:
 
     They start afresh each time: from the last result they would in the end leave only lines.
     """
-    spectrum = blurred**2
+    # Lost pilots leak power into all bins, and the steps alone would be slow to take it back.
+    sidelobes = blur[..., :1, BINS // 4 : -BINS // 4].sum(-1, keepdim=True)
+    leak = sidelobes * blurred.mean(-2, keepdim=True)
+    spectrum = blurred**2 * (blurred / (blurred + 100 * leak))
     spectrum = spectrum * (blurred / (blur @ spectrum + 1e-10))
-    for _ in range(4):
+    for _ in range(5):
         inverse = (blur @ spectrum + 1).reciprocal()
         wanted = blur.mT @ ((blurred + 1) * inverse * inverse)
-        spectrum = spectrum * ((wanted + 1e-15) / (blur.mT @ inverse + 1e-15)) ** 1.5
+        spectrum = spectrum * ((wanted + 1e-15) / (blur.mT @ inverse + 1e-15)) ** 1.6
     return spectrum
 
 
