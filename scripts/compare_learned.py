@@ -4,7 +4,7 @@
 import argparse
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import lightning
@@ -84,10 +84,15 @@ def ratio(ours: Tensor, theirs: Tensor) -> tuple[float, float]:
     return float(mean), float(half_width)
 
 
+@cache
+def reference(regime: Regime) -> tuple[Draw, Tensor]:
+    draw = regime.draw()
+    return draw, regime.score(WMMSE, draw)
+
+
 def shares(regime: Regime, *builds: Build) -> list[str]:
     """Each method's share of converged WMMSE, and then the widest of their intervals."""
-    draw = regime.draw()
-    converged = regime.score(WMMSE, draw)
+    draw, converged = reference(regime)
     means, widths = zip(*(ratio(regime.score(b, draw), converged) for b in builds), strict=True)
     return [*(f"{mean:.3f}" for mean in means), f"{max(widths):.3f}"]
 
