@@ -65,7 +65,9 @@ def drawn_errors(bench: Bench) -> Iterator[Row]:
     rival, many = _on_draws(64, wmmse(rounds=count)), _on_draws(640)
     times = bench.race(lambda: fast(csi), lambda: rival(csi), lambda: many(csi), per=len(csi.h))
     quality = f"rate {ours:#.4g}, {curve[count - 1]:#.4g}"
-    yield Row("`SampleAverage`, 64 draws", f"WMMSE, {count} iterations", *times[:2], quality)
+    yield Row(
+        "`SampleAverage`, 64 draws", f"WMMSE, {count} iterations", times[0], times[1], quality
+    )
     yield Row("`SampleAverage`, 640 draws", "64 draws, ten times", times[2], 10 * times[0], "")
 
 

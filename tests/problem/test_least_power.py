@@ -81,6 +81,14 @@ def test_the_error_counts_as_noise_and_a_warm_start_stays_at_the_optimum():
     torch.testing.assert_close(again.power, design.power, rtol=0.02, atol=0)
 
 
+def test_another_objective_can_start_warm_from_the_least_power():
+    csi, shared = CSI(gaussian(3, 1, 2, 1, 1, 4)), {"limits": [AntennaLimit(0.5)], "rounds": 10}
+    thrifty = Pipeline.priced(objective="power", min_rate=1.0, **shared)(csi)
+    method = Pipeline.priced(objective="rate", **shared)
+    warm, cold = (metrics.rate(csi.h, method(csi, x).precoder).sum() for x in (thrifty, None))
+    assert warm > 0.99 * cold
+
+
 def test_streams_under_a_cap_still_reach_their_rate():
     csi, model = CSI(gaussian(3, 1, 2, 1, 2, 6)), RateModel(3.0, 2.0)
     method = Pipeline.priced(

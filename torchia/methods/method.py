@@ -350,7 +350,7 @@ class Method(Capable):
                 patience = min(self._patience, max(self.rounds // 2 + 1, 3))
                 rates = performance_on(csi, design, error_as_noise=True).rates
                 design = minimum_rates.review(design, rates, patience)
-            if design.recall(least_power.Markup) is not None:
+            if minimum_rates.is_power_only(design) and design.recall(least_power.Markup):
                 design = least_power.reprice(self.limits, csi, design)
             elif self.limits:
                 design = limits.reprice(self.limits, csi, design)

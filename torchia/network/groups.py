@@ -33,7 +33,7 @@ class Groups:
 
     def counts(self, like: Tensor) -> Tensor:
         """How many subbands each group has, to broadcast against ``like``."""
-        dtype, ones = like.dtype.to_real(), [1] * (like.ndim - self.axis - 1)
+        dtype, ones = like.real.dtype, [1] * (like.ndim - self.axis - 1)
         left = torch.arange(self.subbands, 0, -self.size, dtype=dtype, device=like.device)
         return left.clamp(max=self.size).view(-1, *ones)
 

@@ -27,6 +27,7 @@ LONGEST_STEP = 3.0
 FULL = 0.995
 """The share of its budget that ν leaves a station, since the load nears it from both sides."""
 MOST_MARKUP = 9.0
+"""In nepers. Rates that cannot be met would drive the multipliers up without end."""
 
 
 class Markup(Memory):
@@ -90,9 +91,8 @@ def least_power(cells: Cells, design: Design, gains: Gains, paid: Gains, price: 
             step = step._replace(worth=mean_one(level * (target > 0)))
 
     # Waiting for the usual count of rounds would not help rates that stay far short.
-    stalled = (step.shortfall > 0.05) & (
-        (step.shortfall - known.shortfall).abs() < step.shortfall / 10
-    )
+    progress = (step.shortfall - known.shortfall).abs()
+    stalled = (step.shortfall > 0.05) & (progress < step.shortfall / 10)
     multipliers = minimum_rates.multipliers_of(design)
     strikes = multipliers.strikes + 4 * stalled[..., None]
     design = design.remember(multipliers.replace(extra=step.worth, strikes=strikes))
@@ -107,9 +107,7 @@ def _split(
 ) -> tuple[Tensor, Tensor]:
     """Water-fill each user's streams to about its present rate, and return the water level too."""
     nats, sinr = cells.rates(gain, power).clamp(target / 10, target), gain * power
-    if (
-        cells.curve.cap
-    ):  # Scaling cannot open another stream, and water-filling counts the headroom.
+    if cells.curve.cap:  # Scaling cannot open another stream. The headroom counts as rate here.
         headroom = rate.value(sinr.clamp(max=cells.curve.top)) - cells.curve.value(sinr)
         nats = target + cells.csi.band_sum(headroom.sum(-1)) * (target > 0)
     cheapest, level = cheapest_powers(cells, gain, cost, power, nats)
@@ -134,6 +132,7 @@ def _newton(
     def solved(matrix: Tensor, x: Tensor) -> Tensor:
         return (matrix @ x.flatten(-2)[..., None]).view_as(x)
 
+    # The changes in ln P that reach the targets, and that change every rate by the same share.
     rise = solved(inverse, rates * ((target + tiny) / (rates + tiny)).log())
     fall, used = solved(inverse, rates), csi.band_sum(cells.times_usage(power).sum(-1))
     shares = linalg.divide(used, used.sum(-1, keepdim=True))
@@ -169,6 +168,7 @@ def reprice(bounds: Sequence[limits.Limit], csi: CSI, design: Design) -> Design:
     move, last = move + known.overload[..., None], design.recall(_Ascent)
     if last is None or last.log.shape != move.shape:
         last = _Ascent(0 * move, 0 * move, 1 + 0 * move)
+    # A stride grows while its multiplier keeps going one way, and shrinks when it turns.
     stride = (last.stride * torch.where(move * last.move > 0, 1.4, 0.4)).clamp(0.1, 30)
     log = (last.log + (stride * move).clamp(-1.5, 1.5)).relu()
     move = move * (log > 0)

@@ -56,7 +56,7 @@ class Judge(nn.Module):
 
     def forward(self, draw: Draw, design: Design, weights: TensorLike) -> tuple[Tensor, Tensor]:
         outcome, outage = self.outcome(draw, design, weights), self.models.outage
-        rate, score = self._kept(outcome, outage) if outage else (None, outcome.objective_value())
+        rate, score = self._kept(outcome, weights) if outage else (None, outcome.objective_value())
         if self.after_combiner and not outage:  # The log-det rate does not depend on the combiner.
             score = (score + outcome.objective_value(after_combiner=True)) / 2
         if not self.min_rate:
@@ -66,13 +66,14 @@ class Judge(nn.Module):
         lacking = (least - rate).relu() / torch.where(least > 0, least, 1)
         return score, lacking.mean((-2, -1))
 
-    def _kept(self, outcome: Outcome, outage: float) -> tuple[Tensor, Tensor]:
+    def _kept(self, outcome: Outcome, weights: TensorLike) -> tuple[Tensor, Tensor]:
         """The outage rates and their objective. One true channel would not show them."""
         csi, precoder = outcome.draw.csi, outcome.design.precoder[:, None]
+        outage = cast(float, self.models.outage)
         link = error.draws(csi, math.ceil(25 / outage), 1), precoder, csi.noise_power[:, None]
         rates = metrics.rate(*link, band=csi.band, rate_model=self.models.rate)
         rates = quantile(rates, outage, SMOOTH)[0][:, 0]
-        weights = checks.expand_real(outcome.weights, rates.shape, rates, "weights")
+        weights = checks.expand_real(weights, rates.shape, rates, "weights")
         antennas = csi.h.shape[-1] if csi.antennas is None else csi.antennas
         rest = outcome.antenna_power().sum(-1), mean_one(weights * outcome.present), antennas
         return rates, value_of(self.objective, Performance(rates, *rest))
