@@ -44,8 +44,8 @@ def test_a_metric_with_a_shared_tensor_and_settings(compiled):
     assert_agree(fast, metrics.rate, H, W, noise)
     for cap in (0.5, 1.0)[: 1 + SLOW]:
         model = RateModel(max_stream_rate=cap)
-        found = fuse(functools.partial(metrics.rate, rate_model=model))(H, W, 0.1)
-        torch.testing.assert_close(found, metrics.rate(H, W, 0.1, rate_model=model))
+        found = fuse(functools.partial(metrics.rate, rate_model=model))(H, W, noise.float())
+        torch.testing.assert_close(found, metrics.rate(H, W, noise.float(), rate_model=model))
     assert compiled["run"] == 3 + SLOW
     assert fast(H[:0], W[:0], noise).shape == (0, 2, 2)
 

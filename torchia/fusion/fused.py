@@ -219,7 +219,7 @@ Kept = TypeVar("Kept", Scheduler, SampleAverage, LinearPredictor)
 
 
 @overload
-def fuse(method: Kept, *, host_limit: float | None = None) -> Kept: ...  # type: ignore[overload-overlap]
+def fuse(method: Kept, *, host_limit: float | None = None) -> Kept: ...
 @overload
 def fuse(method: Method | Fused, *, host_limit: float | None = None) -> Fused: ...
 @overload

@@ -61,10 +61,10 @@ class _Moved(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         dense = [unexpanded(x, x.ndim).resolve_conj().resolve_neg().contiguous() for x in tensors]
         packed = torch.cat([x.as_strided([x.numel()], [1]).view(torch.uint8) for x in dense])
-        parts = torch.split_with_sizes_copy(packed.to(device), [x.nbytes for x in dense])
+        parts = torch.ops.aten.split_with_sizes_copy(packed.to(device), [x.nbytes for x in dense])
         results = [
             part.view(x.dtype).view(x.shape).expand(whole.shape).detach()
-            for part, x, whole in zip(parts, dense, tensors, strict=True)  # type: ignore[arg-type]
+            for part, x, whole in zip(parts, dense, tensors, strict=True)
         ]
         needed = zip(results, ctx.needs_input_grad[1:], strict=True)
         ctx.mark_non_differentiable(*(x for x, is_needed in needed if not is_needed))

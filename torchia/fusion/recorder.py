@@ -44,9 +44,10 @@ class Recorder:
         """Whether the tensor depends on an input."""
         return storage_key(tensor) in self._buffers
 
-    def allocate(self, tensor: Tensor) -> int:
-        """Give the tensor's storage a buffer."""
-        if tensor.dtype.to_real() not in (self.dtype, *_WHOLE):
+    def allocate(self, tensor: Tensor, *, is_input: bool = False) -> int:
+        """Give the tensor's storage a buffer. A real input is converted on its way in."""
+        converts = is_input and tensor.is_floating_point()
+        if not converts and tensor.dtype.to_real() not in (self.dtype, *_WHOLE):
             raise Unsupported(f"it mixes {tensor.dtype} with {self.dtype}")
         entries = tensor.untyped_storage().nbytes() // tensor.element_size()
         buffer = self.program.new_buffer(entries * slots(tensor))

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchia.algebra import linalg
 
+_RESULTS: Any = torch.return_types
+
 
 def _matmul(input: Tensor, other: Tensor) -> Tensor:
     """Multiply and sum, which merge into one loop and copy no operand."""
@@ -169,7 +171,7 @@ def _slogdet(A: Tensor) -> Any:
     inversions = (order[..., None] > order[..., None, :]).triu().sum((-2, -1))
     sign = _prod(pivots.sgn(), -1)
     sign = torch.where((inversions.to(order) * math.pi).cos() > 0, sign, -sign)
-    return torch.return_types.linalg_slogdet((sign, pivots.abs().log().sum(-1)))
+    return _RESULTS.linalg_slogdet((sign, pivots.abs().log().sum(-1)))
 
 
 def _qr(A: Tensor, mode: str = "reduced") -> Any:
@@ -191,7 +193,7 @@ def _qr(A: Tensor, mode: str = "reduced") -> Any:
     for v, w in reversed(reflectors):
         q = q - v * _matmul(w.mH, q)
     q = A.new_empty(0) if mode == "r" else q * signs.mT[..., :kept]
-    return torch.return_types.linalg_qr((q, (r * signs)[..., :kept, :].triu()))
+    return _RESULTS.linalg_qr((q, (r * signs)[..., :kept, :].triu()))
 
 
 SPELLINGS: dict[str, Callable[..., Any]] = {

@@ -40,7 +40,7 @@ def trace(
 ) -> Program:
     """Record ``function`` on dense ``inputs``, of which all lanes share the first ``shared``."""
     recorder = Recorder(dtype)
-    buffers = [recorder.allocate(tensor) for tensor in inputs]
+    buffers = [recorder.allocate(tensor, is_input=True) for tensor in inputs]
     recorder.program.shared, recorder.program.inputs = buffers[:shared], buffers[shared:]
     with _Functions(recorder), _Operations(recorder):
         results = function(*inputs)
