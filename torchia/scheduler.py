@@ -257,7 +257,7 @@ def _carried_over(csi: CSI, design: Design, method: Any) -> Design | None:
         return forget(design, Averages)
     state, tracking = design.state, tracking_of(design)
     state = State(state.budget, torch.zeros_like(state.served), state.weight, memory=own)
-    spare: Tensor | None = None
+    spare: Tensor | float = 0.0  # What stands in for an F that a NaN has spoilt.
     if (outer := design.outer) is not None:
         spare = linalg.eye(outer.shape[-2], outer)[:, : outer.shape[-1]].expand_as(outer)
         spare = confined(csi, spare, getattr(getattr(method, "outer", None), "dim", None))

@@ -92,6 +92,7 @@ def test_any_start_will_do():
     starts = torch.stack([start, 1e-20 * start, 1e9 * start, 1 + 0 * start, 0 * start])
     basis = minor_subspace(matrix, starts, 60)
     assert excess_leakage(matrix, basis).abs().max() < 1e-6 and orthonormality_error(basis) < 1e-12
+    assert orthonormality_error(minor_subspace(matrix, gaussian(8, 8), 3)) < 1e-12
 
 
 def test_a_tolerance_stops_early():

@@ -66,9 +66,8 @@ def minor_subspace(
     product = (matrix @ start) * linalg.inverse_norm(matrix)[..., None, None]
     stuck = _stuck(start, product) * used
     away = grassmann.project(start, linalg.generic_columns(start) * stuck)
-    nudged = grassmann.Geodesic(start.expand_as(away), away).follow(
-        torch.full_like(stuck[..., 0, 0], NUDGE)
-    )
+    path = grassmann.Geodesic(start.expand_as(away), away)
+    nudged = path.follow(path.speed.clamp(max=NUDGE))
     found = conjugate_gradient(
         matrix,
         nudged,
@@ -80,7 +79,7 @@ def minor_subspace(
         tolerance=tolerance,
     )
     before, after = (linalg.inner_product(x, matrix @ x) for x in (start, found))
-    was_best = (stuck.amax((-2, -1)) > 0) & (before < after)
+    was_best = (stuck.amax((-2, -1)) > 0) & (before <= after)
     return torch.where(was_best[..., None, None], start, found)
 
 

@@ -72,7 +72,8 @@ def _best_set(csi: CSI, design: Design, gains: Gains, power: Tensor) -> Tensor:
     alone = rates(weight, signal / disturbance)
     free = linalg.ranks(alone) == order[:LEADERS, None]
     weight, signal, disturbance = (x.expand(free.shape) for x in (weight, signal, disturbance))
-    unused, members = weight > 0, []
+    unused = weight > 0
+    members: list[tuple[Tensor, Tensor]] = []  # Each one's index, and what it hears of each stream.
     chosen = best = torch.zeros_like(weight)
     highest = best[..., :1]
     for _ in range(min(PICKS, cells)):
