@@ -10,6 +10,7 @@ from torchia import CSI, EEPowerAllocator, MMSEReceiver, Pipeline, SLNRBeamforme
 from torchia.baselines import WMMSE, MaxSINR
 from torchia.channels import Rayleigh
 from torchia.problem import SumRate
+from torchia.stages import selection
 
 
 def plain(rounds, inner=None, receiver=None, **options):
@@ -73,7 +74,9 @@ def test_starts_align_interference_where_that_is_feasible():
 
 
 @torch.no_grad()
-def test_starts_near_the_best_choice_of_single_antenna_links():
+def test_starts_near_the_best_choice_of_single_antenna_links(monkeypatch):
+    # Otherwise the first start already finds it.
+    monkeypatch.setattr(selection, "with_selected_cells", lambda csi, design, *_: design)
     h = 10 * gaussian(48, 8, 1, 8, 1, 1)
     on = torch.tensor([*itertools.product([0.0, 1.0], repeat=8)], dtype=torch.float64)
     arrived = h.abs().square().view(48, 1, 8, 8) * on[:, None]
