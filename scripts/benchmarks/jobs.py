@@ -4,7 +4,7 @@ import math
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,10 @@ from torchia.experiments import Sweep
 from torchia.experiments.trials import Trials
 
 BATCH = 256
-PRESETS = {"priced": partial(Pipeline.priced, learn=True), "pretrained": Pipeline.pretrained}
+PRESETS: dict[str, Callable[[], Pipeline]] = {
+    "priced": partial(Pipeline.priced, learn=True),
+    "pretrained": Pipeline.pretrained,
+}
 ROUTE_HEADING = (
     "| training step | entries of h | operations | eager | CUDA graph | host route |\n"
     + "| --- " * 6
@@ -50,7 +53,7 @@ class _Scored(torch.nn.Module):
 
 
 @torch.enable_grad()
-def _step(draw: Draw, method: torch.nn.Module, rate: Callable[..., Tensor]) -> object:
+def _step(draw: Draw, method: Any, rate: Callable[..., Tensor]) -> object:
     loss = -rate(draw.channel, method(draw.csi).precoder, draw.csi.noise_power).mean()
     return torch.autograd.grad(loss, [*method.parameters()], allow_unused=True)
 
@@ -125,7 +128,7 @@ def routes(bench: Bench) -> Iterator[Routes]:
 
 
 def _captured(work: Callable[[], object]) -> Callable[[], None]:
-    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()  # type: ignore[no-untyped-call]
+    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(stream):
         for _ in range(3):
