@@ -44,10 +44,11 @@ class Listener:
     def known(self, like: CSI, covariance: Tensor | None) -> CSI:
         """The CSI of the slot that comes ``horizon`` slots after the last one heard."""
         if self.tracker is None:
-            past, noise = zip(*self.window, strict=True)
-            heard = torch.stack(past, len(like.batch_shape)), torch.stack(noise).mean(0)
-            given = {"band": like.band, "covariance": covariance}
-            known = front_ends.call(self.front_end, *heard, like.noise_power, **given)
+            slots, noises = zip(*self.window, strict=True)
+            past, noise = torch.stack(slots, len(like.batch_shape)), torch.stack(noises).mean(0)
+            known = front_ends.call(
+                self.front_end, past, noise, like.noise_power, band=like.band, covariance=covariance
+            )
         else:
             known = self.tracker._ahead(self.state, self.slots - 1, like.noise_power)
         return completed(known, like, type(self.front_end).__name__)

@@ -163,7 +163,7 @@ class LinearPredictor(FrontEnd):
         """Each link's weights for its slots and its windows, and how many of each really count."""
         present = present.movedim(-4, -1).to(dtype)
         # Before a link's first pilot there is none to repeat, which is far worse.
-        flaws = 1 - present + 4 * (present.cumsum(-1) == 0)
+        flaws = 1 - present + 4 * (present.long().cumsum(-1) == 0)
         flaws = flaws.unfold(-1, self.order + self.horizon, 1).sum(-1)
         whole = (flaws == 0).to(dtype)
         # Windows that lack a pilot only make up the number of equations that the taps need.

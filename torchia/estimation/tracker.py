@@ -134,7 +134,8 @@ class ChannelTracker(FrontEnd):
         state = state.replace(**window, slot=slot)
         if slot % HOP and slot != HOP // 2:
             return state
-        gate = self.gate_offset.to(noise) + checks.expand_real(doppler.GATE, [8], noise, "gate")
+        gate = self.gate_offset.to(noise)
+        gate = gate + checks.expand_real(doppler.GATE, gate.shape, noise, "gate")
         return tracker_state.renewed(state, self.memory, gate, self._run)
 
     def predict(self, state: TrackerState, time: TensorLike, noise_power: TensorLike = 1.0) -> CSI:
@@ -209,11 +210,11 @@ def _checked(state: Any) -> TrackerState:
     return state
 
 
-def _each_link(time: TensorLike, state: TrackerState, present: Tensor | bool = True) -> Tensor:
+def _each_link(time: TensorLike, state: TrackerState, present: Tensor | None = None) -> Tensor:
     """The users' time as ``[..., B, K, B]``, in double precision, since a clock runs for long."""
     latest = state.times[..., -1].double()
     time = checks.expand_real(time, latest.shape[:-1], latest, "time")[..., None]
-    time = torch.where(torch.as_tensor(present), time, latest)
+    time = time.expand_as(latest) if present is None else torch.where(present, time, latest)
     if is_free_to_read(time):
         rule = "finite, and must not run backwards from a user's latest pilots"
         checks.require_all(time.isfinite() & (time >= latest), time, "time", rule)
@@ -223,7 +224,9 @@ def _each_link(time: TensorLike, state: TrackerState, present: Tensor | bool = T
 def _by_delay(pilots: Tensor) -> Tensor:
     """``[..., B, K, B, delays, rows, M]``. Zeros pad the band to whole groups of delays."""
     group = math.ceil(pilots.shape[-6] / DELAYS)
-    rows = torch.fft.ifft(pilots, math.ceil(pilots.shape[-6] / group) * group, -6, "ortho")
+    # The transform is slow for a large prime factor.
+    delays = pilots.shape[-6] if group == 1 else 4 * math.ceil(pilots.shape[-6] / group / 4)
+    rows = torch.fft.ifft(pilots, delays * group, -6, "ortho")
     return rows.movedim(-6, -3).unflatten(-3, (-1, group)).flatten(-3, -2).contiguous()
 
 

@@ -91,7 +91,8 @@ def renewed(
     rank = old.basis.shape[-1]
     basis, turned = frame[..., :rank], [times_matrix(x, frame) for x in state.pilots]
 
-    taper = usable * (math.pi * usable.cumsum(-1) / (count[..., None] + 1)).sin() ** 2
+    place = usable.long().cumsum(-1) / (count[..., None] + 1)
+    taper = usable * (math.pi * place).sin() ** 2
     taper = linalg.normalize(taper[..., None])[..., 0]
     power, blur = run(doppler.periodogram, keep.shape, torch.stack(turned, -4), ages.neg(), taper)
     power = torch.cat([power[..., :rank], power[..., rank:].mean(-1, keepdim=True)], -1)

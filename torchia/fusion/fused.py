@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchia import checks
 from torchia.algebra.derivatives import in_precision
-from torchia.estimation.prediction import LinearPredictor
+from torchia.estimation import ChannelTracker, LinearPredictor
 from torchia.fusion import host
 from torchia.fusion.calls import Call, as_batch
 from torchia.fusion.plan import suit_lanes
@@ -215,7 +215,7 @@ class _History(nn.Module):
         return self.method.history(csi, design, **options)
 
 
-Kept = TypeVar("Kept", Scheduler, SampleAverage, LinearPredictor)
+Kept = TypeVar("Kept", Scheduler, SampleAverage, LinearPredictor, ChannelTracker)
 
 
 @overload
