@@ -97,10 +97,9 @@ class Sounded:
         self.values, self.seen = linalg.abs2(self.heard).sum(-1), self.heard @ pilots.mH
         strength = self.values.sum(1) / pilots.shape[1] + prior.white
         self.strength = (prior.log_weight.softmax(0) * strength).sum()
-        self._by_rank = (
-            as_real(self.heard).permute(1, 2, 0).contiguous(),
-            self.values.T.contiguous(),
-        )
+        self._is_short = pilots.shape[1] <= 8
+        along = _outer(self.heard.detach()) if self._is_short else as_real(self.heard.detach())
+        self._by_rank = along.permute(1, 2, 0).contiguous(), self.values.T.contiguous()
 
     def gain(self, y: Tensor, noise: Tensor) -> Tensor:
         """The mean of g, given the power of y ``[n, L]`` and its noise ``[n, 1]``."""
@@ -116,12 +115,15 @@ class Sounded:
     @torch.no_grad()
     def scores(self, y: Tensor, noise: Tensor) -> Tensor:
         """ln p(component, y) at unit gain, ``[n, C]``. In place, since it is most of the work."""
-        variance, both = self.prior.white + noise.clamp(max=1e6), as_real(torch.cat([y, -1j * y]))
-        fit, dets = (-y.shape[1] * power(y)).repeat(1, len(self.heard)), []
+        variance = self.prior.white + noise.clamp(max=1e6)
+        rows = _outer(y) if self._is_short else as_real(torch.cat([y, -1j * y]))
+        fit, dets = (-y.shape[1] * power(y)).repeat(1, len(self.heard)), list[Tensor]()
         for index, (along, value) in enumerate(zip(*self._by_rank, strict=True)):
-            real, imag = (both @ along).chunk(2)
-            total = value + variance
-            fit.addcdiv_(real.mul_(real).addcmul_(imag, imag), total)
+            caught, total = rows @ along, value + variance
+            if not self._is_short:
+                real, imag = caught.chunk(2)
+                caught = real.mul_(real).addcmul_(imag, imag)
+            fit.addcdiv_(caught, total)
             dets.append(dets.pop().mul_(total) if index % 4 else total)  # More could overflow.
         fit.div_(variance).add_(self.prior.log_weight)
         for det in dets:
@@ -254,3 +256,9 @@ def power(rows: Tensor) -> Tensor:
 def as_real(rows: Tensor) -> Tensor:
     """Complex rows as real ones, whose products are Re⟨a, b⟩."""
     return torch.view_as_real(rows.resolve_conj()).flatten(-2)
+
+
+def _outer(rows: Tensor) -> Tensor:
+    """Re + Im of each aᴴa, whose products are |⟨a, b⟩|². For short rows, that is faster."""
+    outer = (rows.conj()[..., None] * rows[..., None, :]).flatten(-2)
+    return outer.real + outer.imag
