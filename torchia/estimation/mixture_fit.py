@@ -18,7 +18,7 @@ KEPT_ROWS, KEPT_COPIES = 2**15, 64
 STEP = 0.02
 """Parameters count in this unit, so that the learning rate of a pipeline suits them too."""
 PARAMETERS = ("factors", "log_white", "log_weight", "raw_pilots", "words")
-BUFFERS = ("gains", "error_factors", "error_white", "rows", "unit", "noise")
+BUFFERS = ("gains", "signal", "error_factors", "error_white", "rows", "unit", "noise")
 COMPLEX = ("factors", "raw_pilots", "words", "error_factors", "rows")
 
 _relearned: dict[str, dict[str, Tensor]] = {}
@@ -149,8 +149,7 @@ class FittedMixture(nn.Module):
     def _quantiser(self, sounded: Sounded) -> tuple[Quantiser, Codebook]:
         if self.feedback_bits is None:
             raise ValueError("a report needs feedback_bits, but this MixtureEstimator has none")
-        names = ("noise", "words", "error_factors", "error_white")
-        noise, *book = (self._read(name, sounded.pilots) for name in names)
+        noise, *book = (self._read(name, sounded.pilots) for name in ("noise", *Codebook._fields))
         return Quantiser(sounded, self.feedback_bits, noise), Codebook(*book)
 
     @on_cpu()

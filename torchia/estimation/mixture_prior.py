@@ -141,7 +141,7 @@ class Sounded:
         total = self.values[chosen] + variance[..., None]
         factors = self.factors[chosen] - caught[..., None, None] * self.seen[chosen]
         along = (heard.conj().flatten(1, 2) @ y[..., None]).view(total.shape)
-        if derivatives.is_tracked(heard):  # Zero, but it has the derivative that the turn lacks.
+        if derivatives.is_tracked(heard):  # Zero, with the first derivative that the turn lacks.
             coupling = (heard @ heard.mH).tril(-1) / total[..., None, :]
             along = along - (coupling.conj() * along[..., None, :]).sum(-1)
             factors = factors - coupling @ factors

@@ -29,9 +29,10 @@ BITS_PER_PILOT = 3.5
 
 
 class Codebook(NamedTuple):
-    """A first word also tells the error, as a share of the reported power."""
+    """A first word also tells the powers of signal and error, as shares of the reported power."""
 
     words: Tensor  # Of all stages, [words, L or M]
+    signal: Tensor  # [first words]
     error_factors: Tensor  # [first words, rank, L or M]
     error_white: Tensor  # [first words]
 
@@ -85,6 +86,7 @@ class Quantiser:
             more = (noise - self.noise).relu() * self.pilots / row.shape[1]
             white, one = white + torch.minimum(more, scale), torch.ones_like(white)
             factors = scale.sqrt()[..., None] * book.error_factors[first]
+            row = row * linalg.sqrt(linalg.divide(scale * book.signal[first, None], power(row)))
             found = Posterior(one, row[:, None], factors[:, None], white, 0 * one, level >= 0)
         return found.where(level < 0, self.levels[level.clamp(min=0)])
 
@@ -106,16 +108,21 @@ class Quantiser:
             rest, code = rest - book[owner], code + book[owner]
             books, owners = [*books, book], [*owners, owner]
             progress("distortion", stage, float(power(rest).sum() / power(code + rest).sum()))
-        reported = self._expanded(code)
+        return Codebook(torch.cat(books), *self._shares(rows, code, rest, owners[0]))
+
+    def _shares(self, rows: Tensor, code: Tensor, rest: Tensor, first: Tensor) -> list[Tensor]:
+        """The means over each first word's rows. A word without rows gets the usual values."""
+        reported, direction = power(self._expanded(code)), linalg.normalize(code.T).T
         if self.is_long:
-            missed = rest * linalg.sqrt(linalg.divide(power(reported), power(code)))
-        else:  # An error along the reported direction only scales the user's own signal.
-            direction = linalg.normalize(code.T).T
-            missed = rows - (rows * direction.conj()).sum(1, keepdim=True) * direction
-        missed = missed * (power(reported) + self.floor).rsqrt()
+            seen, missed = code, rest * linalg.sqrt(linalg.divide(reported, power(code)))
+        else:  # All power along the reported direction is signal, since its phase does not matter.
+            seen = (rows * direction.conj()).sum(1, keepdim=True) * direction
+            missed = rows - seen
+        seen, missed = (x * (reported + self.floor).rsqrt() for x in (seen, missed))
         rank = 0 if self.is_long else ERROR_RANK
-        factors, white, members = principal_parts(missed, owners[0], self.sizes[0], rank)
-        return Codebook(torch.cat(books), factors, white + power(missed).median() / (members + 1))
+        factors, white, members = principal_parts(missed, first, self.sizes[0], rank)
+        signal = power(seen).median().repeat(len(white)).index_add(0, first, power(seen)[:, 0])
+        return [signal / (members + 1), factors, white + power(missed).median() / (members + 1)]
 
     def _described(self, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor | bool]:
         """What is quantised. The station can tell an outlier from a long report by itself."""
