@@ -57,7 +57,7 @@ def against_the_network(components: int, steps: int, drops: int, bits: list[int]
     ]:
         axes.axhline(score(name, other, truth, 1.0), color="grey", linestyle=style, label=name)
     axes.set(xlabel="Feedback bits of a user", ylabel="Sum rate (bit/s/Hz)")
-    axes.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.4))
+    axes.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.53))
     figure.savefig("short_pilots.png", dpi=150)
 
 

@@ -119,6 +119,19 @@ def test_bounded_errors_are_drawn_and_searched(gpu):
     assert_agree(work, gpu)
 
 
+@pytest.mark.parametrize("bits", [3, 4])
+def test_a_mixture_estimates_samples_and_has_gradients(bits, gpu):
+    def work(device):
+        path = ROOT / f"tests/stored/v4/mixture/{bits}_bits.safetensors"
+        front = torchia.load(path).front_end.to(device, torch.float64)
+        past = gaussian(1, 2, 1, 2, 2, 12).to(device)
+        csi, y = front(past, 0.1), past @ front.pilots
+        (gradient,) = torch.autograd.grad(csi.h.abs().sum(), front.words)
+        return csi, gradient, front.sample(front.report(y, 0.1), 0.1, 2)
+
+    assert_agree(work, gpu)
+
+
 def test_the_gradient_limit_is_deterministic(gpu):
     weights = torch.arange(16.0) ** 4  # The last networks are outliers, and the first is silent.
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import gaussian
+from helpers import ROOT, gaussian
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchia
@@ -220,6 +220,16 @@ def test_it_is_stored_with_a_pipeline(tmp_path):
     built = EndToEnd(MixtureEstimator(**SETTINGS, feedback_bits=7).double(), PIPELINE)
     for loaded in (torchia.load(tmp_path / "w"), torchia.load(tmp_path / "w", into=built)):
         assert torch.equal(loaded.front_end(h, NOISE).h, front(h, NOISE).h)
+
+
+@pytest.mark.parametrize("bits", [3, 4])  # A report of the estimate, and one of the pilots.
+def test_a_stored_mixture_reads_reports_as_it_did(bits):
+    folder = ROOT / "tests/stored/v4/mixture"
+    front = torchia.load(folder / f"{bits}_bits.safetensors").front_end.requires_grad_(False)
+    csi = front.estimate(torch.arange(8).view(4, 1, 2, 1, 1, 1), NOISE)
+    stored = np.load(folder / "estimates.npz")
+    np.testing.assert_allclose(csi.h, stored[f"h_{bits}"], atol=1e-4)
+    np.testing.assert_allclose(stated(csi), stored[f"error_{bits}"], rtol=1e-4)
 
 
 def test_memory_does_not_grow_as_rows_times_components():

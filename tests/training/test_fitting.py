@@ -1,9 +1,12 @@
 """`torchia train` fits a mixture, tunes it, and stores it for designs and sweeps."""
 
+import re
+import runpy
+
 import numpy as np
 import pytest
 import torch
-from helpers import gaussian
+from helpers import ROOT, gaussian
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchia
@@ -38,6 +41,8 @@ def test_the_command_fits_tunes_resumes_and_sweeps_it(train, cli, tmp_path):
     assert "fit/distortion" not in EventAccumulator("runs/version_1").Reload().Tags()["scalars"]
     first, resumed = (torchia.load(WEIGHTS.replace("0", x)).front_end for x in "01")
     assert 0 < (resumed.words - first.words).abs().max() < 0.1
+    other = ("--ckpt_path=runs/version_0/last.ckpt", "--model.front_end.pilots=2")
+    assert "front end has other pilots" in cli("train", "--config=mixture.yaml", *other)[1]
 
     shared = (f"--methods=[{{method: learned, options: {{weights: {WEIGHTS}}}}}]", "--draws=64")
     for setting, values in (("pilots", "[1,4]"), ("feedback_bits", "[1,5]")):
@@ -64,3 +69,11 @@ def test_it_is_fitted_on_each_training_row_of_a_file_once(fit, tmp_path):
     torch.testing.assert_close(kept, rows[:40].abs().square().sum(2).flatten().sort()[0].float())
     with pytest.raises(ValueError, match=r"too few samples.*there are 80"):
         fit(PipelineModule(rounds=1, front_end=MixtureEstimator(2)), data)
+
+
+def test_the_example_on_short_pilots_runs(cli, tmp_path, monkeypatch, capsys):
+    flags = ["--components=16", "--steps=2", "--drops=16", "--bits=5"]
+    monkeypatch.setattr("sys.argv", ["short_pilots", *flags])
+    runpy.run_path(ROOT / "examples/short_pilots.py", run_name="__main__")
+    reported, true, exact, _ = map(float, re.findall(r": (\S+) ±", capsys.readouterr().out))
+    assert reported < exact < true and (tmp_path / "short_pilots.png").exists()

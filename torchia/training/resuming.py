@@ -7,6 +7,7 @@ import lightning
 from torch import nn
 
 from torchia import checks
+from torchia.estimation import MixtureEstimator
 from torchia.files import configs, descriptions, pipelines
 from torchia.training.variants import share_parameters
 
@@ -66,6 +67,8 @@ def _require_same(stored: pipelines.Stored, module: nn.Module) -> None:
     other_class = next((path for path in changes if path.endswith("class")), None)
     if reason := pipelines.misfit(module, stored.tensors) or other_class:
         raise ValueError(OTHER.format(reason))
+    if changes and isinstance(module, MixtureEstimator):  # It would be fitted anew.
+        raise ValueError(OTHER.format(f"its front end has other {', '.join(changes)}"))
 
 
 def reopen_epoch(checkpoint: dict[str, Any]) -> None:
