@@ -39,6 +39,7 @@ TABLE = {
     "pyphysim": peers.alignment,
 }
 ROWS = TABLE | {"batch": scale.growing_batch, "pairs": pairs.pairs_of_options}
+ROWS["mixture"] = jobs.mixture_estimate
 PARTS = dict.fromkeys(("fuse", "paper"), "eager") | dict.fromkeys(
     ("wmmse", "matmul", "large"), "sizes"
 )

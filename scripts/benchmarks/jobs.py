@@ -12,7 +12,8 @@ from torch import Tensor
 from benchmarks import counts
 from benchmarks.timing import Bench, Row, seconds
 from torchia import CSI, Pipeline, fuse, metrics, pure
-from torchia.channels import Draw, Hexagonal
+from torchia.channels import Draw, Hexagonal, Rayleigh
+from torchia.estimation import MixtureEstimator
 from torchia.experiments import Sweep
 from torchia.experiments.trials import Trials
 
@@ -137,3 +138,18 @@ def _captured(work: Callable[[], object]) -> Callable[[], None]:
     with torch.cuda.graph(graph):
         work()
     return graph.replay
+
+
+def mixture_estimate(bench: Bench) -> Iterator[Row]:
+    """Both sides of a report, with 1,024 components. A short fit takes as long to run as any."""
+    for users, antennas, pilots, bits in ((2, 64, 8, 30), (3, 16, 4, 10)):
+        cell = Rayleigh(
+            cells=1, users=users, receive_antennas=1, transmit_antennas=antennas, paths=2
+        )
+        front = MixtureEstimator(pilots, feedback_bits=bits, pilot_steps=1)
+        front.fit(cell.draw(4096, seed=0).channel.flatten(0, -2), 0.1).to(bench.device)
+        y = bench.draw(bench.networks, cell).channel @ front.pilots
+        estimate = partial(front.estimate, y, 0.1, 0.1)
+        design = partial(Pipeline.priced(1.0, objective="rate"), estimate())
+        work = f"`MixtureEstimator`, M = {antennas}, {bits} bits"
+        yield Row(work, "the eager design", *bench.race(estimate, design, per=len(y)), "")

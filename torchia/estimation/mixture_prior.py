@@ -61,9 +61,11 @@ class Posterior(NamedTuple):
 
     def sample(self, count: int, pilots: Tensor, generator: torch.Generator) -> Tensor:
         """``[n, count, M]``."""
-        rows, _, rank, size = self.factors.shape
+        rows, parts, rank, size = self.factors.shape
+        # A GPU has no deterministic cumsum.
+        below = self.weight @ self.weight.new_ones(parts, parts - 1).triu()
         chance = torch.rand(rows, count, 1, generator=generator, device=generator.device)
-        chosen = (self.weight.cumsum(1)[:, None, :-1] < chance.to(self.weight)).sum(-1)
+        chosen = (below[:, None] < chance.to(self.weight)).sum(-1)
         at = (torch.arange(rows, device=chosen.device)[:, None], chosen)
         noise = white_noise((rows, count, rank + 2 * size), generator, self.means)
         along, white, unseen = noise.split([rank, size, size], -1)
