@@ -84,4 +84,4 @@ def test_design_predicts_from_each_window_of_a_files_pilots(cli):
     assert precoder.shape[:3] == (2, 3, 3)
     np.testing.assert_allclose(precoder[:, -1], MultiCellMMSE()(csi).precoder, atol=1e-6)
     status, printed = cli("design", "pilots.npy", axes, "--front_end=PilotEstimator")
-    assert status and "needs covariance" in printed
+    assert status == 0, printed  # The covariance is measured on the slots.
