@@ -69,14 +69,7 @@ def minor_subspace(
     path = grassmann.Geodesic(start.expand_as(away), away)
     nudged = path.follow(path.speed.clamp(max=NUDGE))
     found = conjugate_gradient(
-        matrix,
-        nudged,
-        steps,
-        step_size=step_size,
-        exact_search=exact_search,
-        step_scales=step_scales,
-        conjugacy_scales=conjugacy_scales,
-        tolerance=tolerance,
+        matrix, nudged, steps, step_size, exact_search, step_scales, conjugacy_scales, tolerance
     )
     before, after = (linalg.inner_product(x, matrix @ x) for x in (start, found))
     was_best = (stuck.amax((-2, -1)) > 0) & (before <= after)
@@ -97,7 +90,6 @@ def conjugate_gradient(
     matrix: Tensor,
     start: Tensor,
     steps: int,
-    *,
     step_size: float | None = None,
     exact_search: bool = False,
     step_scales: Sequence[Tensor | float] | None = None,
