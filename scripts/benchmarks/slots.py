@@ -82,8 +82,9 @@ def whole_slot(bench: Bench) -> Iterator[Row]:
     noise = torch.randn(past.shape, dtype=past.dtype, generator=torch.Generator().manual_seed(0))
     past += 0.1 * noise.to(bench.device)
     tracker, predictor = fuse(estimation.ChannelTracker()), fuse(estimation.LinearPredictor())
-    method, first, cycle = fuse(priced()), None, range(40, 48)
-    for slot in range(cycle.start):
+    method, cycle = fuse(priced()), range(40, 48)
+    first = tracker.observe(past[:, 0], 0.01, time=0)
+    for slot in range(1, cycle.start):
         first = tracker.observe(past[:, slot], 0.01, first, time=slot)
     csi = tracker.predict(first, cycle.start)
 
