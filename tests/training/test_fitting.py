@@ -47,6 +47,7 @@ def test_the_command_fits_tunes_resumes_and_sweeps_it(train, cli, tmp_path):
     shared = (f"--methods=[{{method: learned, options: {{weights: {WEIGHTS}}}}}]", "--draws=64")
     for setting, values in (("pilots", "[1,4]"), ("feedback_bits", "[1,5]")):
         flags = (f"--setting={setting}", f"--values={values}", f"--scenario={SCENARIO}")
+        flags += ("--front_end=MixtureEstimator",) * (setting == "pilots")  # It may be named.
         status, printed = cli("sweep", *shared, *flags, "--metrics=rate", f"--output={setting}")
         assert status == 0, printed
         few, many = read_results(next(tmp_path.glob(f"{setting}*/**/results.csv")))

@@ -1,7 +1,6 @@
 """Runs a sweep, alone or across processes, and keeps its folder."""
 
 import dataclasses
-import inspect
 import itertools
 import zlib
 from collections.abc import Iterator
@@ -23,6 +22,7 @@ from torchia.experiments.sources import Recording
 from torchia.experiments.tally import DISTRIBUTION, Tally
 from torchia.experiments.trials import Trials
 from torchia.files import atomic, configs
+from torchia.files.descriptions import kept_arguments
 from torchia.network.tree import unexpanded
 from torchia.problem import Limit, Objective
 
@@ -169,10 +169,9 @@ def _plain(value: Any, defaults: bool = True, homes: dict[Any, str] = HOMES) -> 
 def _fields(value: Any, defaults: bool) -> dict[str, Any]:
     """An object's arguments, which it keeps as attributes of the same names."""
     if not dataclasses.is_dataclass(value):
-        names = inspect.signature(type(value)).parameters
         # Any module may be a part of a front end, as a codebook is.
         homes = HOMES | {nn.Module: HOMES[FrontEnd]} if isinstance(value, FrontEnd) else HOMES
-        return {x: _plain(getattr(value, x), homes=homes) for x in names if hasattr(value, x)}
+        return {name: _plain(x, homes=homes) for name, x in kept_arguments(value).items()}
     return {
         item.name: _plain(getattr(value, item.name), defaults)
         for item in dataclasses.fields(value)

@@ -42,11 +42,10 @@ def describe(part: object) -> Description:
     """The class of ``part`` and its arguments. A user's own class may leave some unrecorded."""
     cls = type(part)
     built_in = is_built_in(cls)
-    given = getattr(part, GIVEN, {})
     arguments, unrecorded = {}, []
     for name in parameters_of(cls) + _inherited_settings(cls):
         try:
-            value = given[name] if name in given else argument_of(part, name)
+            value = argument_of(part, name)
             # In a user's class, an attribute such as `layers` is often what its argument built.
             if not built_in and type(value).__module__.startswith("torch."):
                 raise TypeError
@@ -65,8 +64,16 @@ def describe(part: object) -> Description:
 
 def argument_of(part: object, name: str) -> Any:
     """An argument that shares its name with a function is kept with an underscore before it."""
+    if name in (given := getattr(part, GIVEN, {})):
+        return given[name]
     value = getattr(part, name)
     return getattr(part, f"_{name}") if inspect.ismethod(value) else value
+
+
+def kept_arguments(part: object) -> dict[str, Any]:
+    """Those of the constructor's arguments that an object still has."""
+    given, names = getattr(part, GIVEN, {}), inspect.signature(type(part)).parameters
+    return {name: argument_of(part, name) for name in names if name in given or hasattr(part, name)}
 
 
 def build(description: Description, classes: Sequence[type] = ()) -> Any:

@@ -30,7 +30,6 @@ from torchia.problem.objectives import ObjectiveLike
 FORMAT_VERSION = 3
 KEY = "torchia"
 CHECKPOINT_PREFIX, FRONT_END_PREFIX = "pipeline.", "front_end."
-PLAIN = int | float | str
 
 
 class Stored(NamedTuple):
@@ -157,12 +156,11 @@ def load_front_end(named: nn.Module | None, path: str | Path) -> nn.Module | Non
         return stored and rebuild(stored, {}, (), path)
     if not stored.tensors or type(named).__name__ not in descriptions.class_names(stored[0]):
         return named
-    own = getattr(named, descriptions.GIVEN, {})
+    parameters = inspect.signature(type(named)).parameters
     given = {
         name: value
-        for name, parameter in inspect.signature(type(named)).parameters.items()
-        if isinstance(value := own[name] if name in own else getattr(named, name, None), PLAIN)
-        and value != parameter.default
+        for name, value in descriptions.kept_arguments(named).items()
+        if isinstance(value, int | float | str) and value != parameters[name].default
     }
     kinds = {type(part) for part in named.modules()}
     return rebuild(stored, given, [*descriptions.classes_beside(type(named)), *kinds], path)
