@@ -64,8 +64,8 @@ def against_the_network(components: int, steps: int, drops: int, bits: list[int]
 def against_the_codebooks(components: int, steps: int, drops: int) -> None:
     """One cell of 3GPP's urban macro model. The mixture shares the bits among its rows."""
     subbands, watts, ports = 13, torchia.metrics.dbm_to_watts(42), (8, 2)
-    array = {"transmit_antennas": 32, "array_rows": 2, "dual_polarised": True}
-    cell = torchia.channels.TR38901(cells=1, receive_antennas=1, subbands=subbands, **array)
+    cell = torchia.channels.TR38901(cells=1, receive_antennas=1, subbands=subbands)
+    cell = replace(cell, transmit_antennas=32, array_rows=2, dual_polarised=True)
     rows = replace(cell, users=64).draw(components // 4, seed=0).channel[:, ::4].flatten(0, -2)
     channel, known = replace(cell, covariance=True).draw(drops, seed=1)
     truth, noise = known.exact().replace(h=channel), subbands * known.noise_power.mean() / watts

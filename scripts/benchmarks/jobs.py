@@ -152,4 +152,5 @@ def mixture_estimate(bench: Bench) -> Iterator[Row]:
         estimate = partial(front.estimate, y, 0.1, 0.1)
         design = partial(Pipeline.priced(1.0, objective="rate"), estimate())
         work = f"`MixtureEstimator`, M = {antennas}, {bits} bits"
-        yield Row(work, "the eager design", *bench.race(estimate, design, per=len(y)), "")
+        ours, theirs = bench.race(estimate, design, per=len(y))
+        yield Row(work, "the eager design", ours, theirs, "")

@@ -38,10 +38,10 @@ class FittedMixture(nn.Module):
     ) -> None:
         super().__init__()
         # In the order of fitting. A stored description reads these, since `pilots` is the matrix.
-        given = {"components": components, "rank": rank, "pilots": pilots}
+        given: dict[str, Any] = {"components": components, "rank": rank, "pilots": pilots}
         given |= {"pilot_steps": pilot_steps, "feedback_bits": feedback_bits}
-        self._given_arguments: dict[str, Any] = given
-        for name, value in self._given_arguments.items():
+        self._given_arguments = given
+        for name, value in given.items():
             if value is not None or name not in ("rank", "feedback_bits"):
                 checks.require_count(value, name)
         for name in PARAMETERS:
@@ -100,7 +100,7 @@ class FittedMixture(nn.Module):
         self._write(values | {"unit": unit, "rows": rows[:KEPT_ROWS] / unit.sqrt()})
         return self
 
-    def with_settings(self, **changes: int | None) -> Self:
+    def with_settings(self, **changes: Any) -> Self:
         """A copy with other arguments, such as ``feedback_bits``. It learns only what they change.
 
         For that, the module keeps up to 32,768 of its rows. Loading stored values does the same.

@@ -97,7 +97,7 @@ class Quantiser:
         rows = rows[torch.arange(DRAWS_PER_WORD * max(self.counts[0], 128)) % len(rows)]
         y = hear(rows, self.sounded.pilots, self.noise, generator)
         rest = in_chunks(lambda x: self._described(x, self.noise.expand(len(x), 1))[0], y)
-        code, books, owners = torch.zeros_like(rest), [], []
+        code, books, owners = torch.zeros_like(rest), list[Tensor](), list[Tensor]()
         for stage, size in enumerate(self.sizes):
             book = rest[torch.randperm(len(rest), generator=generator)[:size]]
             for _ in range(LLOYD_STEPS):

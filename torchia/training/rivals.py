@@ -1,5 +1,7 @@
 """The classical rival of a front end that is trained, and the rates that validation compares."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -26,7 +28,8 @@ def with_rival(front_end: nn.Module | None, rival: nn.Module | None) -> dict[str
 def _classical(front_end: nn.Module) -> nn.Module:
     """The textbook's way to use the same pilots."""
     if isinstance(front_end, MixtureEstimator):
-        return MixtureEstimator(**front_end._given_arguments | {"components": 1, "rank": None})
+        linear: dict[str, Any] = {"components": 1, "rank": None}
+        return MixtureEstimator(**front_end._given_arguments | linear)
     horizon, past_slots, reuse, pilot_power = sounding_of(front_end)
     if not horizon:
         return PilotEstimator(reuse, pilot_power)
