@@ -7,29 +7,24 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils import _pytree as pytree
 from torch.utils.checkpoint import checkpoint
 
 from torchia import checks, settings
-from torchia.algebra import linalg
-from torchia.algebra.derivatives import cap_gradient, is_tracked
 from torchia.capabilities import Capable
 from torchia.checks import TensorLike
 from torchia.methods import search, warm
-from torchia.methods.results import checked, in_precision_of, tied_to_parameters
+from torchia.methods.results import between_rounds, checked, in_precision_of, tied_to_parameters
 from torchia.metrics import PowerModel
 from torchia.network import clusters, error, fading, links, rowspace
 from torchia.network.csi import CSI, true_channel
 from torchia.network.rate_model import RateModel
 from torchia.network.records import Design, GivenPrices, State, forget, state_of, with_state
-from torchia.network.tree import Record, unexpanded
 from torchia.problem import draws, limits, minimum_rates, returning, saturation
 from torchia.problem.limits import Limit, Limits
 from torchia.problem.objectives import ObjectiveLike, as_objective
 from torchia.problem.problem import Candidate, Problem, performance_on
 from torchia.runtime.outliers import without_outliers
 from torchia.runtime.precision import full_precision, with_exact_backward
-from torchia.runtime.reading import is_free_to_read
 from torchia.stages import least_power, starts
 from torchia.stages.stage import DEFAULT_MAX_POWER
 
@@ -248,7 +243,7 @@ class Method(Capable):
 
     def _received(self, csi: CSI) -> CSI:
         """The CSI as this method takes it. This sees the whole batch, even under `fuse`."""
-        csi = _without_zero_covariance(without_outliers(csi, self.gradient_limit))
+        csi = error.without_zero_covariance(without_outliers(csi, self.gradient_limit))
         if not self.uses_clusters:
             clusters.refuse(csi, type(self).__name__)
         if not (error.is_white(csi) or self.uses_error_covariance):
@@ -298,7 +293,7 @@ class Method(Capable):
                 design = limits.reprice(self.limits, csi, design, update=False)
             design = checked(self.begin(csi, design, last is not None), design, self)
         observed = observed if self._observes else {}
-        return Run(csi, _between_rounds(design), observed, network, space, given=given)
+        return Run(csi, between_rounds(design), observed, network, space, given=given)
 
     def _first(
         self, csi: CSI, last: Design | None, state: State, *, judged: bool
@@ -327,8 +322,8 @@ class Method(Capable):
         for index in range(self.rounds):
             final = index == self.rounds - 1
             # A recomputed round would draw other snapshots from the caller's generator.
-            draws = final and "generator" in run.observed
-            if self.checkpointing and torch.is_grad_enabled() and not draws:
+            simulates = final and "generator" in run.observed
+            if self.checkpointing and torch.is_grad_enabled() and not simulates:
                 run = checkpoint(self._advance, run, index, final, use_reentrant=False)
             else:
                 run = self._advance(run, index, final)
@@ -357,7 +352,7 @@ class Method(Capable):
             if self._keeps_best(csi):
                 latest = self._candidate(csi, design)
                 best = latest if best is None else best.or_better(latest)
-        return run._replace(design=_between_rounds(design), best=best)
+        return run._replace(design=between_rounds(design), best=best)
 
     def _candidate(self, csi: CSI, design: Design) -> Candidate:
         """A design as it would be returned, with its value."""
@@ -386,20 +381,3 @@ class Method(Capable):
             design = fading.apart(csi, links.without_caches(design))
             design = design if run.space is None else run.space.expand(design)
         return tied_to_parameters(design, self) if torch.is_grad_enabled() else design
-
-
-def _without_zero_covariance(csi: CSI) -> CSI:
-    """White error has exact rates and a quicker round. A covariance under training is kept."""
-    for name in ("error_covariance", "error_blocks"):
-        given = getattr(csi, name)
-        if given is not None and is_free_to_read(given) and not is_tracked(given):
-            has_error = linalg.diagonal(unexpanded(given, len(csi.batch_shape))).any()
-            if is_free_to_read(has_error) and not has_error:
-                csi = Record.replace(csi, **{name: None})
-    return csi
-
-
-def _between_rounds(design: Design) -> Design:
-    """Without a round's caches, and with a cap on gradients that would else grow to overflow."""
-    design = links.without_caches(design)
-    return pytree.tree_map(cap_gradient, design) if torch.is_grad_enabled() else design

@@ -2,7 +2,10 @@
 
 import torch
 from torch import nn
+from torch.utils import _pytree as pytree
 
+from torchia.algebra.derivatives import cap_gradient
+from torchia.network import links
 from torchia.network.csi import CSI
 from torchia.network.records import Design
 
@@ -26,3 +29,9 @@ def checked(result: object, given: Design, source: object) -> Design:
             f"{type(source).__name__} must return a Design, not {type(result).__name__}"
         )
     return result.replace(state=given.state) if result.state is None else result
+
+
+def between_rounds(design: Design) -> Design:
+    """Without a round's caches, and with a cap on gradients that would else grow to overflow."""
+    design = links.without_caches(design)
+    return pytree.tree_map(cap_gradient, design) if torch.is_grad_enabled() else design

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchia import checks
 from torchia.algebra import eigen, linalg
+from torchia.algebra.derivatives import is_tracked
 from torchia.checks import TensorLike
 from torchia.network import blocks
 from torchia.network.csi import CSI, error_in_blocks, with_band_axis
 from torchia.network.groups import Groups
 from torchia.network.tree import Record
+from torchia.runtime.reading import is_free_to_read
 from torchia.seeding import white_noise
 
 LOADING = 1e-7
@@ -25,6 +27,17 @@ ROWS = 8
 
 def is_white(csi: CSI) -> bool:
     return csi.error_covariance is None and csi.error_blocks is None
+
+
+def without_zero_covariance(csi: CSI) -> CSI:
+    """White error has exact rates and a quicker round. A covariance under training is kept."""
+    for name in ("error_covariance", "error_blocks"):
+        given = getattr(csi, name)
+        if given is not None and is_free_to_read(given) and not is_tracked(given):
+            has_error = linalg.diagonal(unexpanded(given, len(csi.batch_shape))).any()
+            if is_free_to_read(has_error) and not has_error:
+                csi = Record.replace(csi, **{name: None})
+    return csi
 
 
 def variance(csi: CSI) -> Tensor:

@@ -37,10 +37,8 @@ def floors(
     state, budget = cells.state, cells.state.budget
     if state.min_rate is None:
         return design, Floors(state.floor, terms.worth, None)
-    nu, multipliers = (
-        _earnings(cells, design, gain, terms.cost),
-        minimum_rates.multipliers_of(design),
-    )
+    nu = _earnings(cells, design, gain, terms.cost)
+    multipliers = minimum_rates.multipliers_of(design)
     cost, gain = terms.cost + nu[..., None, None] * cells.usage, sure_gain
     if state.antenna_cost is not None:  # The result is scaled down into its limits.
         gain = gain / limits.overload(design)
