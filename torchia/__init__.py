@@ -1,6 +1,7 @@
 """Differentiable layers for multi-cell MIMO transceiver design under imperfect CSI."""
 
 from torchia import adapters, baselines, channels, estimation, functional, metrics, problem
+from torchia import records as records  # Registers the names that old pickles use.
 from torchia.files.designs import read_design, write_design
 from torchia.files.layout import Channels, arrange
 from torchia.files.pipelines import load, save
@@ -9,9 +10,9 @@ from torchia.fusion.fused import fuse
 from torchia.fusion.purity import pure
 from torchia.methods.method import Method
 from torchia.network import links
-from torchia.network.records import Memory
+from torchia.network.csi import CSI
+from torchia.network.records import Design, Memory, State
 from torchia.pipeline import Pipeline
-from torchia.records import CSI, Design, State
 from torchia.sample_average import SampleAverage
 from torchia.scheduler import Scheduler
 from torchia.stages.duality import priced_precoder, prices_of

@@ -21,9 +21,8 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network import error, links
-from torchia.network.csi import PLAUSIBLE_SNR_DB, require_csi
+from torchia.network.csi import CSI, PLAUSIBLE_SNR_DB, require_csi
 from torchia.network.rate_model import RateModel, is_shannon
-from torchia.network.records import CSI
 from torchia.runtime.reading import is_free_to_read
 from torchia.seeding import generator_for
 

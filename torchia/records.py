@@ -4,7 +4,8 @@ import sys
 
 import torch
 
-from torchia.network.records import CSI, Design, State
+from torchia.network.csi import CSI
+from torchia.network.records import Design, State
 from torchia.problem import returning
 from torchia.steps import graph, offsets
 

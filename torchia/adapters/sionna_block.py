@@ -13,7 +13,8 @@ from torchia.adapters.sionna import GRID_AXES, as_grid, lay_out_grid
 from torchia.adapters.sionna_sys import in_seats, noise_on_grid, sinr_unless_off
 from torchia.baselines.min_mse import MinMSE
 from torchia.checks import TensorLike
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 from torchia.pipeline import Pipeline
 from torchia.runtime.reading import is_free_to_read
 

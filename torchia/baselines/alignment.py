@@ -13,7 +13,8 @@ from torchia.baselines.linear import FullPower
 from torchia.checks import TensorLike
 from torchia.methods.method import DEFAULT_MAX_POWER
 from torchia.network import links
-from torchia.network.records import CSI, Design, state_of
+from torchia.network.csi import CSI
+from torchia.network.records import Design, state_of
 from torchia.problem.limits import Limits
 
 TIE_BREAK = 1e-3

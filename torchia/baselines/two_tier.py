@@ -12,8 +12,8 @@ from torchia.checks import TensorLike
 from torchia.functional.subspace import conjugate_gradient
 from torchia.methods.method import DEFAULT_MAX_POWER
 from torchia.network import links
-from torchia.network.csi import live_antennas, without_band_axis
-from torchia.network.records import CSI, Design, for_subbands, state_of, with_state
+from torchia.network.csi import CSI, live_antennas, without_band_axis
+from torchia.network.records import Design, for_subbands, state_of, with_state
 from torchia.problem.limits import Limits
 from torchia.stages.subspaces import (
     confined,

@@ -11,7 +11,7 @@ from torchia.checks import TensorLike
 from torchia.estimation.front_ends import FrontEnd, as_csi, as_past, for_each_link
 from torchia.estimation.reports import Report, as_vectors, overlap, unit
 from torchia.network import blocks
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 WHITE_SHARE = 1e-3
 """Added to a covariance, so that a report which spans all of it leaves the error a direction."""

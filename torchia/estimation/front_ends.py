@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torchia import checks
 from torchia.checks import TensorLike
 from torchia.network import blocks
-from torchia.network.records import CSI, Design
+from torchia.network.csi import CSI
+from torchia.network.records import Design
 
 Reuse = int | list[list[int]] | None
 

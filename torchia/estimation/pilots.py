@@ -9,7 +9,7 @@ from torchia.checks import TensorLike
 from torchia.estimation import front_ends
 from torchia.estimation.front_ends import FrontEnd, Reuse
 from torchia.network import blocks
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 
 class PilotEstimator(FrontEnd):

@@ -12,7 +12,7 @@ from torchia.algebra import eigen, linalg
 from torchia.checks import TensorLike
 from torchia.estimation import front_ends, packets
 from torchia.estimation.front_ends import FrontEnd
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 RIDGE = 1e-5
 """Relative to a direction's power. It keeps the fit solvable for a channel that stands still."""

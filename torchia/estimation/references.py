@@ -16,7 +16,7 @@ from torchia.estimation.front_ends import (
     sounding_of,
 )
 from torchia.network import blocks
-from torchia.network.records import CSI
+from torchia.network.csi import CSI
 
 
 class LastPilots(FrontEnd):

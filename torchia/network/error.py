@@ -16,7 +16,7 @@ from torchia.checks import TensorLike
 from torchia.network import blocks
 from torchia.network.csi import CSI, error_in_blocks, with_band_axis
 from torchia.network.groups import Groups
-from torchia.network.tree import Record
+from torchia.network.tree import Record, unexpanded
 from torchia.runtime.reading import is_free_to_read
 from torchia.seeding import white_noise
 

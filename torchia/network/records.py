@@ -10,9 +10,9 @@ from torchia import checks
 from torchia.algebra import linalg
 from torchia.checks import TensorLike
 from torchia.network.csi import CSI
-from torchia.network.tree import Record, rebatch
+from torchia.network.tree import Record
 
-__all__ = ["CSI", "Design", "Memory", "State", "rebatch", "state_of", "with_state"]
+__all__ = ["CSI", "Design", "Memory", "State"]  # Old pickles name CSI here.
 
 
 class Memory(Record):
