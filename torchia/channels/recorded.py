@@ -12,7 +12,7 @@ from torchia.algebra import linalg
 from torchia.channels.scenario import Draw, on_cpu
 from torchia.network.csi import CSI
 from torchia.network.error import draw, is_white, variance
-from torchia.network.records import rebatch
+from torchia.network.tree import rebatch
 from torchia.seeding import generator_for
 
 ENTRIES_COMPARED = 256

@@ -17,7 +17,7 @@ from torchia.files import descriptions, pipelines
 from torchia.files.layout import Channels
 from torchia.network import error
 from torchia.network.csi import CSI
-from torchia.network.records import rebatch
+from torchia.network.tree import rebatch
 
 
 def chosen(own: nn.Module | None, shared: nn.Module | None, weights: Any) -> nn.Module | None:
