@@ -52,6 +52,15 @@ def test_an_exported_program_takes_any_batch_and_needs_only_pytorch(tmp_path):
     assert_same_on_other_input(program.module(), model)
 
 
+def test_a_trace_holds_the_choice_of_single_antenna_links():
+    def powers(gain):
+        return Pipeline.priced(1.0, 1, objective="rate")(CSI.from_gains(gain, 0.01)).power
+
+    first, second = torch.rand(2, 3, 5, 5, generator=torch.Generator().manual_seed(0))
+    traced = torch.jit.trace(powers, first, check_trace=False)
+    torch.testing.assert_close(traced(second), powers(second))
+
+
 @pytest.fixture
 def traced(tmp_path):
     model = RealValued(Pipeline.pretrained(rounds=2)).requires_grad_(False)

@@ -75,7 +75,7 @@ NOW_NONE = {
 
 
 @pytest.mark.parametrize(
-    "promise", ["stored/v1/public_names.txt", "stored/v2/public_names.txt", "public_names.txt"]
+    "promise", [*(f"stored/v{n}/public_names.txt" for n in (1, 2, 3)), "public_names.txt"]
 )
 def test_every_promised_call_still_binds(promise):
     current = {name: rest for name, *rest in map(parts, listing())}

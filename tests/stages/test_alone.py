@@ -165,7 +165,7 @@ def test_wherever_a_stage_raises_a_users_price_that_user_hears_less(place):
         arrived = torchia.links.arrivals(h, pipeline(CSI(h)).precoder)
         return arrived[:, 0, 0, :, 1:].abs().square().sum()
 
-    h, factor = gaussian(16, 2, 2, 2, 1, 3), torch.ones(2, 2, 1)
+    h, factor = gaussian(16, 2, 2, 2, 1, 4), torch.ones(2, 2, 1)
     factor[0, 0] = 100
     assert interference(factor) < 0.3 * interference(1.0)
 

@@ -6,6 +6,7 @@ MMSE receivers, whose rates the downlink can reach too: with G the Gram matrix o
 channels, stream i has the rate −ln [(I + G)⁻¹]_ii.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -35,20 +36,25 @@ class Exempt(Memory):
 
 def with_selected_streams(csi: CSI, design: Design, *, saves_power: bool) -> Design:
     """Give power and prices to the best streams within each cell, and then across the cells."""
-    state = state_of(design)
-    selects = torch.ones_like(state.budget, dtype=torch.bool)
-    if state.min_rate is not None:  # Those users must be served, however poorly they fit.
-        selects = state.min_rate.amax(-1) == 0
-    if (exempt := design.recall(Exempt)) is not None:
-        selects = selects & (exempt.cells == 0)
-    selected = with_selected_cells(csi, _within_cells(csi, design, selects), selects, saves_power)
+    state, selects = state_of(design), partial(_may_select, design)
+    selected = with_selected_cells(csi, _within_cells(csi, design), selects, saves_power)
     price, (cells, users, streams) = state_of(selected).price, design.power.shape[-3:]
     is_full = users * streams >= csi.h.shape[-1] or is_padded(csi)
     if price is None or cells == 1 or not is_full:
         return selected
     full = state.served.to(price).sum((-2, -1)) >= antenna_count(csi)
-    applies = full.any(-1, keepdim=True) & selects.all(-1, keepdim=True)
+    applies = full.any(-1, keepdim=True) & selects().all(-1, keepdim=True)
     return with_state(selected, price=price * _discount(csi, design, applies))
+
+
+def _may_select(design: Design) -> Tensor:
+    """Whether each cell may leave streams out, ``[..., B]``."""
+    state = state_of(design)
+    selects = torch.ones_like(state.budget, dtype=torch.bool)
+    if state.min_rate is not None:  # Those users must be served, however poorly they fit.
+        selects = state.min_rate.amax(-1) == 0
+    exempt = design.recall(Exempt)
+    return selects if exempt is None else selects & (exempt.cells == 0)
 
 
 def _discount(csi: CSI, design: Design, applies: Tensor) -> Tensor:
@@ -66,12 +72,12 @@ def _discount(csi: CSI, design: Design, applies: Tensor) -> Tensor:
     return ((2 * correlation).clamp(-1, 0) * applies[..., None, None] * level).exp()
 
 
-def _within_cells(csi: CSI, design: Design, selects: Tensor) -> Design:
+def _within_cells(csi: CSI, design: Design) -> Design:
     state, size = state_of(design), design.inner.shape[-2]
     streams = design.power.shape[-2:].numel()
     reduced = design.recall(Reduced)
     transmit = csi.h.shape[-1] if reduced is None else reduced.antennas
-    if not (_is_crowded(csi, streams, size, transmit) or is_padded(csi)):
+    if not (_is_crowded(csi, int(streams), int(size), int(transmit)) or is_padded(csi)):
         return design
     antennas = torch.zeros_like(state.budget) + antenna_count(csi)
     room = antennas.clamp(max=size)
@@ -79,7 +85,7 @@ def _within_cells(csi: CSI, design: Design, selects: Tensor) -> Design:
         columns = (linalg.abs2(design.outer).sum(-2) > 0).to(room).sum(-1)
         room = torch.minimum(room, with_band_axis(csi, columns))
     count = state.served.to(room).sum((-2, -1))
-    selects = selects & _is_crowded(csi, count, room, antennas)
+    selects = _may_select(design) & _is_crowded(csi, count, room, antennas)
 
     gains = gains_through(csi, design, design.combiner)
     gram = _uplink_gram(csi, design, gains, linalg.divide(count, room).clamp(min=1))
@@ -95,8 +101,9 @@ def _within_cells(csi: CSI, design: Design, selects: Tensor) -> Design:
 
 def _is_crowded(csi: CSI, streams: Any, room: Any, antennas: Any) -> Any:
     """Single-antenna users are often too alike to separate, with under two antennas for each."""
-    alike = (2 * streams > antennas) & (streams > 1) & (csi.h.shape[-2] == 1)
-    return (streams > room) | alike
+    if csi.h.shape[-2] > 1:
+        return streams > room
+    return (streams > room) | ((2 * streams > antennas) & (streams > 1))
 
 
 def _doubt(csi: CSI, design: Design, gains: Gains) -> Tensor:

@@ -5,6 +5,8 @@ the optimum next to their start. So a greedy search picks at most one stream in 
 cell's whole power. It runs from each of the strongest streams, and the best set is taken.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -22,25 +24,26 @@ QUIET, QUIET_IF_UNSURE = 1e-5, 0.2
 fixed, so it is unsure with several antennas, and for an objective that saves power."""
 
 
-def with_selected_cells(csi: CSI, design: Design, selects: Tensor, saves_power: bool) -> Design:
-    """Give the power to the best set, where all cells have ``selects`` ``[..., B]``."""
-    state, (receive, transmit) = state_of(design), csi.h.shape[-2:]
-    cells, streams = design.power.shape[-3], design.power.shape[-3:].numel()
+def with_selected_cells(
+    csi: CSI, design: Design, selects: Callable[[], Tensor], saves_power: bool
+) -> Design:
+    """Give the power to the best set, where all cells have ``selects()`` ``[..., B]``."""
+    state, (receive, transmit) = state_of(design), map(int, csi.h.shape[-2:])  # Also in a trace.
+    cells, streams = design.power.shape[-3], int(design.power.shape[-3:].numel())
     if cells == 1 or not _cannot_null(receive, 1 if is_padded(csi) else transmit, streams):
         return design
     antennas = (torch.zeros_like(state.budget) + antenna_count(csi)).amax(-1, keepdim=True)
     served = state.served.to(antennas)
     applies = _cannot_null(receive, antennas, served.sum((-3, -2, -1))[..., None])
-    applies = applies & selects.all(-1, keepdim=True)
+    applies = applies & selects().all(-1, keepdim=True)
 
     gains = gains_through(csi, design, design.combiner)
     # These are the gains of matched beams, which the rounds will turn away from their victims.
     gains = Gains(gains.own.detach(), (gains.cross / antennas[..., None] ** 2).detach())
     whole = design.power.sum((-2, -1), keepdim=True) * served
     chosen = _best_set(csi, design, gains, whole.detach()).view_as(whole) * served
-    quiet = torch.where(
-        (antennas > 1) | saves_power, QUIET_IF_UNSURE, torch.full_like(antennas, QUIET)
-    )
+    if_alone = torch.full_like(antennas, QUIET_IF_UNSURE if saves_power else QUIET)
+    quiet = torch.where(antennas > 1, QUIET_IF_UNSURE, if_alone)
     quiet = torch.where(applies, quiet, 1.0)[..., None, None]
     design = design.replace(power=torch.lerp(chosen * whole, design.power, quiet))
     if state.price is None:
@@ -53,7 +56,7 @@ def with_selected_cells(csi: CSI, design: Design, selects: Tensor, saves_power: 
 def _cannot_null(receive: int, transmit: Tensor | int, streams: Tensor | int) -> Tensor | bool:
     """Whether one end of a link has a lone antenna, and the other few for all the streams."""
     spare = receive * transmit - 1
-    return ((receive == 1) | (transmit == 1)) & (spare <= 3) & (streams > 4 * spare)
+    return ((receive - 1) * (transmit - 1) == 0) & (spare <= 3) & (streams > 4 * spare)
 
 
 def _best_set(csi: CSI, design: Design, gains: Gains, power: Tensor) -> Tensor:
