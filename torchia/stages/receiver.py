@@ -124,7 +124,7 @@ class FDPMReceiver(Stage):
         **start: Any,
     ) -> Design:
         """``start`` holds the keywords of a cold start, as for every stage."""
-        observed = dict(channel=channel, snapshots=snapshots, generator=generator)
+        observed: dict[str, Any] = dict(channel=channel, snapshots=snapshots, generator=generator)
         return super().forward(csi, design, **observed | start)
 
     def _step(
