@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchia.algebra import eigen, linalg
 from torchia.algebra.derivatives import in_precision
+from torchia.algebra.ridge import ridge_directions
 from torchia.checks import TensorLike
 from torchia.methods.method import DEFAULT_MAX_POWER, Method
 from torchia.network import clusters, error, fading, links
@@ -168,8 +169,11 @@ def multi_cell_beams(csi: CSI, state: State, left: Tensor) -> Tensor:
             if fading.is_fading(csi)
             else clusters.unit_beams(csi, beams)
         )
-    matrix = linalg.add_identity(heard.mH @ heard, load + error.load(csi, count))
-    matrix = error.add_covariances(matrix, csi, count, None)
+    load = load + error.load(csi, count)
+    if error.is_white(csi):  # A large array then solves in the streams' few dimensions.
+        rows, weight = links.heard_channels(csi.h, left), served.flatten(-3)[..., None, :]
+        return links.by_user(ridge_directions(rows, weight, load, links.own_streams), served)
+    matrix = error.add_covariances(linalg.add_identity(heard.mH @ heard, load), csi, count, None)
     beams = linalg.solve_directions(matrix, links.side_by_side(linalg.rescale(target)))
     return links.by_user(beams, served)
 
