@@ -247,7 +247,8 @@ def plot(throughputs: dict[tuple[str, str], Tensor], path: str) -> None:
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     for axes, age in zip(figure.subplots(1, 2, sharey=True), DELAYS, strict=True):
         for name, style in zip(SCHEMES, ("-", "-", "-.", "--", ":"), strict=True):
-            axes.ecdf(throughputs[name, age].flatten(), label=name, linestyle=style)
+            width = 3.5 if name == "pretrained" else 1.3  # It would hide under priced.
+            axes.ecdf(throughputs[name, age].flatten(), label=name, ls=style, linewidth=width)
         axes.set(title=f"Channel knowledge: {age}", xlabel="A user's throughput (bit/s/Hz)")
         axes.set_xlim(left=0)
         axes.grid(alpha=0.3)

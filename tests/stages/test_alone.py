@@ -80,6 +80,7 @@ def test_gains_run_from_the_transmitter_in_the_last_axis():
     csi = CSI.from_gains([[3.0, 2.0], [0.0, 1.0]])
     rate = metrics.rate(csi.h, torch.ones(2, 1, 1, 1, dtype=csi.h.dtype))
     assert rate.flatten().tolist() == pytest.approx([1.0, 1.0])
+    assert CSI.from_gains(torch.tensor([[1e-20]])).h.real == pytest.approx(1e-10, abs=0, rel=1e-6)
     for bad, cause in (([[1.0, -1], [0, 1]], "negative"), (torch.ones(2, 3), "shape"), (H, "real")):
         with pytest.raises((ValueError, TypeError), match=cause):
             CSI.from_gains(bad)

@@ -151,10 +151,11 @@ class CSI(Record):
                 f"has {list(gain.shape)}"
             )
         gain = checks.as_complex(gain, "gain").real
-        # A tensor is not read, so a negative gain spoils its network's design.
-        h = linalg.sqrt(gain).masked_fill(~(gain >= 0), math.nan)[..., None, :, None, None]
+        # No threshold, since path loss makes gains tiny. A negative one gives NaN.
+        is_zero = gain == 0
+        h = gain.masked_fill(is_zero, 1.0).sqrt().masked_fill(is_zero, 0.0)
         noise = checks.expand_real(noise_power, gain.shape[:-1], gain, "noise_power")
-        return CSI(h, 0.0, noise[..., None])
+        return CSI(h[..., None, :, None, None], 0.0, noise[..., None])
 
     @property
     def batch_shape(self) -> torch.Size:
