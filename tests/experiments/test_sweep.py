@@ -72,6 +72,7 @@ def test_a_killed_sweep_resumes_to_the_same_numbers(cli, tmp_path, monkeypatch, 
     assert numbers(tmp_path / "runs/sweep") == numbers(tmp_path / "runs/whole")
 
 
+@pytest.mark.long
 def test_two_processes_give_the_numbers_of_one(cli, tmp_path, no_plots):
     cli("sweep", *QUICK, "--name=one")
     launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]

@@ -31,6 +31,7 @@ def test_an_empty_trajectory_is_refused():
 
 
 @torch.no_grad()
+@pytest.mark.long
 def test_thousands_of_warm_slots_do_not_drift_in_single_precision(quick_builds):
     pipeline = Pipeline.priced(rounds=1, streams=2, outer_dim=4, receiver=FDPMReceiver(2))
     pipeline.outer = GrassmannTracker(4, steps=2, priced=True, gate=1e-4)

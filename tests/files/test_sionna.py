@@ -250,6 +250,7 @@ def test_the_coded_link_loses_fewer_blocks_than_with_rzf(tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_the_rate_model_predicts_what_the_closed_loop_decodes():
     example = runpy.run_path(ROOT / "examples/sionna_sys.py")
     phy.config.seed = 0

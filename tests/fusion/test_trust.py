@@ -172,6 +172,7 @@ def test_a_pytorch_without_one_of_its_private_parts_runs_eagerly(name, monkeypat
         assert torch.equal(fuse(pipeline)(CSI).precoder, pipeline(CSI).precoder)
 
 
+@pytest.mark.long
 def test_a_stored_trace_serves_a_new_process_but_never_changed_code(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHIA_CACHE", str(tmp_path))
     expected = fuse(Pipeline(rounds=1))(CSI).inner

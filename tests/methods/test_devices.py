@@ -54,6 +54,7 @@ def test_on_the_meta_device_nothing_strays_or_is_read(name):
 
 
 @pytest.mark.parametrize("name", ["paper", "householder"])
+@pytest.mark.long
 def test_under_fake_tensors(name):
     with FakeTensorMode() as mode:
         method = METHODS[name]()
@@ -118,6 +119,7 @@ def short_learned():
         (lambda: Pipeline(inner=torchia.SLNRBeamformer("priced"), rounds=1), "aot_eager"),
     ],
 )
+@pytest.mark.long
 def test_a_call_compiles_as_one_graph_with_gradients_on(build, backend):
     method, h = build(), gaussian(16, 2, 2, 2, 1, 3).requires_grad_()
     results = []

@@ -153,6 +153,7 @@ def minimise(loss, module, steps):
     return module
 
 
+@pytest.mark.long
 def test_four_learned_tracker_steps_beat_four_armijo_steps():
     def excess(tracker, seed, count=32):
         csi = Rayleigh().draw(count, seed).csi

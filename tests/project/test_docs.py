@@ -43,6 +43,7 @@ def test_design_commands_run(cli, files):
         assert status == 0, printed
 
 
+@pytest.mark.long
 def test_configs_run(cli, files, tmp_path):
     found = [block for page in PAGES for block in blocks(page, "yaml")]
     assert found
@@ -104,6 +105,7 @@ def figures(name, capsys):
 
 
 @pytest.mark.parametrize("name", ["custom_stage", "denoiser", "moving_user", "sionna_umi"])
+@pytest.mark.long
 def test_each_example_beats_what_it_compares_with(name, capsys):
     if name == "sionna_umi":
         pytest.importorskip("sionna")

@@ -43,6 +43,7 @@ def assert_same_on_other_input(exported, model):
     torch.testing.assert_close(exported(*other), model(*other), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.long
 def test_an_exported_program_takes_any_batch_and_needs_only_pytorch(tmp_path):
     model, free = trained(), ({0: torch.export.Dim.DYNAMIC}, None, None)
     program = torch.export.export(model, inputs(2, noise=1.0), dynamic_shapes=free)

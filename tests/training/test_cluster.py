@@ -19,6 +19,7 @@ def state(path):
 
 
 @pytest.mark.parametrize("flags", [[], ["--trainer.check_val_every_n_epoch=2"]])
+@pytest.mark.long
 def test_a_run_stopped_by_max_steps_resumes_to_the_unbroken_runs_weights(flags, train):
     flags = [*flags, "--data.steps_per_epoch=3", "--model.rounds=1"]
     train(*flags)
@@ -29,6 +30,7 @@ def test_a_run_stopped_by_max_steps_resumes_to_the_unbroken_runs_weights(flags, 
     assert torch.equal(state("runs/version_4/last.ckpt")[1], state("runs/version_0/last.ckpt")[1])
 
 
+@pytest.mark.long
 def test_a_slurm_job_resumes_its_own_requeue_checkpoint_alone(train, tmp_path, monkeypatch):
     train("--data.seed=1")
     shutil.copy("runs/version_0/last.ckpt", "runs/hpc_ckpt_1.ckpt")

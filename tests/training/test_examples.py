@@ -22,6 +22,7 @@ def test_learned_phases_beat_random_ones(capsys):
     assert learned > 1.5 * random
 
 
+@pytest.mark.long
 def test_the_trained_graph_network_nears_wmmse_in_a_sweep(cli, tmp_path, capsys):
     printed("graph_network", capsys)
     (table,) = tmp_path.glob("runs/graph_network*/results.csv")
@@ -30,6 +31,7 @@ def test_the_trained_graph_network_nears_wmmse_in_a_sweep(cli, tmp_path, capsys)
     assert rate["graph network"] == pytest.approx(rate["WMMSE"], rel=0.08)
 
 
+@pytest.mark.long
 def test_the_learned_predictor_starts_as_the_linear_one(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["learned_predictor", "--steps=1", "--draws=4"])
     runpy.run_path(ROOT / "examples/learned_predictor.py")

@@ -33,6 +33,7 @@ def test_a_front_end_learns_through_a_frozen_pipeline_to_trust_the_newest_pilots
     torch.testing.assert_close(module.pipeline.state_dict(), before)
 
 
+@pytest.mark.long
 def test_the_command_trains_resumes_stores_and_uses_it(own, train, cli, tmp_path):
     (tmp_path / "own.yaml").write_text(CONFIG)
     train(config="own.yaml")

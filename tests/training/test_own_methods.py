@@ -32,6 +32,7 @@ def vector(method):
     return torch.cat([p.detach().flatten() for p in method.parameters()])
 
 
+@pytest.mark.long
 def test_a_plain_module_with_dropout_resumes_and_loads_with_its_arguments(train, own):
     train(*BEAMS, config="bare.yaml")
     train(*BEAMS, "--trainer.max_epochs=1", config="bare.yaml")

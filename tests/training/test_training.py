@@ -58,6 +58,7 @@ def test_resuming_takes_a_new_learning_rate_and_says_what_it_cannot_do(train, cl
     assert "only weights" in cli("train", "--ckpt_path=runs/version_0/weights.safetensors")[1]
 
 
+@pytest.mark.long
 def test_two_processes_train_ones_own_module_on_different_data(train, own, tmp_path):
     shutil.copy(own.__file__, tmp_path)
     (tmp_path / "spy.py").write_text(
